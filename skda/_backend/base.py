@@ -1,0 +1,70 @@
+"""The interface that every algorithm is written against, and its one-process case."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from skda._backend.threads import ThreadPool
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+class Backend:
+    """One process with a pool of threads. `Backend()` runs everything on the calling thread.
+
+    `sum`, `max`, `min`, `gather`, `broadcast`, `exchange` and `row_range` are collective: every
+    rank makes the same calls in the same order, and never from inside `map`.
+    """
+
+    rank = 0
+    size = 1
+
+    def __init__(self, pool: ThreadPool | None = None) -> None:
+        self._pool = pool or ThreadPool(1)
+        self.n_threads = self._pool.n_threads
+
+    def imap(
+        self, function: Callable[[_Item], _Result], items: Iterable[_Item]
+    ) -> Iterator[_Result]:
+        """Apply `function` on the threads, yielding in order with few results held at once.
+
+        Ctrl-C waits for the calls under way, so each should take well under a second.
+        """
+        return self._pool.imap(function, items)
+
+    def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+        """Return the results of `imap` as a list."""
+        return list(self.imap(function, items))
+
+    def local(self) -> "Backend":
+        """Return this rank's threads alone, for work that involves no other rank."""
+        return Backend(self._pool)
+
+    def row_range(self, n_rows: int) -> tuple[int, int]:
+        """Return the global index of this rank's first row, and the total over ranks."""
+        counts = self.gather(n_rows)
+        return sum(counts[: self.rank]), sum(counts)
+
+    def sum(self, value: Any) -> Any:
+        """Add a number or an array over ranks. Every rank gets the same bits."""
+        return value
+
+    def max(self, value: Any) -> Any:
+        """Return the elementwise maximum over ranks."""
+        return value
+
+    def min(self, value: Any) -> Any:
+        """Return the elementwise minimum over ranks."""
+        return value
+
+    def gather(self, value: _Item) -> list[_Item]:
+        """Give every rank the list of all ranks' values."""
+        return [value]
+
+    def broadcast(self, value: _Item, root: int = 0) -> _Item:
+        """Give every rank the value of rank `root`."""
+        return value
+
+    def exchange(self, outgoing: Sequence[_Item]) -> list[_Item]:
+        """Send `outgoing[r]` to rank r, and return what each rank sent here."""
+        return list(outgoing)

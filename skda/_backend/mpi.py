@@ -1,0 +1,132 @@
+"""The backend across MPI ranks. Importing this module starts MPI.
+
+Every collective opens with a one-integer roll call. A rank that has raised answers the next roll
+call with its failure instead of leaving, so the others learn of it and raise too.
+"""
+
+import builtins
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from skda._backend.base import Backend
+from skda._backend.threads import ThreadPool, count_threads
+
+_Item = TypeVar("_Item")
+
+# MPI counts are 32-bit, so arrays are reduced in pieces. pkl5 does the same for pickled objects.
+_PIECE_BYTES = 2**28
+_SPINS_BEFORE_SLEEP = 200
+
+
+def _wait(request: MPI.Request) -> None:
+    """Wait without hogging a core that another rank may need."""
+    spins = 0
+    while not request.Test():
+        spins += 1
+        if spins > _SPINS_BEFORE_SLEEP:
+            time.sleep(2e-5)
+
+
+def _describe(error: BaseException) -> tuple[str, str]:
+    """Return the nearest built-in type's name and the message, which any rank can rebuild."""
+    kind = next(
+        base
+        for base in type(error).__mro__
+        if base.__module__ == "builtins" and "Unicode" not in base.__name__
+    )
+    prefix = "" if kind is type(error) else f"{type(error).__name__}: "
+    return kind.__name__, f"{prefix}{error}"
+
+
+class MPIBackend(Backend):
+    """A rank of a communicator, with its own threads."""
+
+    def __init__(self, communicator: MPI.Intracomm, pool: ThreadPool) -> None:
+        super().__init__(pool)
+        self._communicator = communicator
+        self._objects = pkl5.Intracomm(communicator)
+        self._failed = False
+        self.rank = communicator.Get_rank()
+        self.size = communicator.Get_size()
+
+    def roll_call(self, error: BaseException | None = None) -> None:
+        """Meet the other ranks, and raise on all of them if any brings an error."""
+        if self._failed:
+            return
+        failures = np.array([error is not None], np.int32)
+        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, failures, MPI.MAX))
+        if failures[0]:
+            self._failed = True
+            reports = self._objects.allgather(None if error is None else _describe(error))
+            rank, (kind, message) = next((r, what) for r, what in enumerate(reports) if what)
+            raise getattr(builtins, kind)(f"On rank {rank}: {message}") from error
+
+    def _reduce(self, value: Any, operation: MPI.Op) -> Any:
+        total = np.array(value, order="C")
+        flat = total.reshape(-1)
+        step = _PIECE_BYTES // total.itemsize
+        self.roll_call()
+        for start in range(0, flat.size, step):
+            piece = flat[start : start + step]
+            # Allreduce may round differently on each rank, and ranks must take the same branches.
+            source: Any = MPI.IN_PLACE if self.rank == 0 else piece
+            _wait(self._communicator.Ireduce(source, piece if self.rank == 0 else None, operation))
+            _wait(self._communicator.Ibcast(piece))
+        return total[()]
+
+    def sum(self, value: Any) -> Any:
+        return self._reduce(value, MPI.SUM)
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, MPI.MAX)
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, MPI.MIN)
+
+    def gather(self, value: _Item) -> list[_Item]:
+        self.roll_call()
+        return self._objects.allgather(value)
+
+    def broadcast(self, value: _Item, root: int = 0) -> _Item:
+        self.roll_call()
+        return self._objects.bcast(value, root)
+
+    def exchange(self, outgoing: Sequence[_Item]) -> list[_Item]:
+        # A rank's share for itself is handed over as it is, not copied through MPI.
+        parcels = [None if rank == self.rank else item for rank, item in enumerate(outgoing)]
+        self.roll_call()
+        incoming = self._objects.alltoall(parcels)
+        incoming[self.rank] = outgoing[self.rank]
+        return incoming
+
+
+def _ranks_on_my_cores(communicator: MPI.Intracomm) -> int:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    node = MPI.Get_processor_name()
+    places = communicator.allgather((node, cores))
+    return sum(name == node and bool(cores & others) for name, others in places)
+
+
+@contextmanager
+def open_ranks(backend: Any, n_jobs: int | None) -> Iterator[MPIBackend]:
+    """Open a backend on a private copy of the communicator, clear of the caller's messages."""
+    communicator = (MPI.COMM_WORLD if isinstance(backend, str) else backend).Dup()
+    ranks = MPIBackend(communicator, ThreadPool(1))
+    try:
+        with ThreadPool(count_threads(n_jobs, _ranks_on_my_cores(communicator))) as pool:
+            ranks = MPIBackend(communicator, pool)
+            yield ranks
+    except BaseException as error:
+        ranks.roll_call(error)
+        raise
+    else:
+        ranks.roll_call()
+    finally:
+        communicator.Free()

@@ -1,0 +1,15 @@
+"""Import optional dependencies, naming the extra that brings them."""
+
+from importlib import import_module
+from typing import Any
+
+
+def require(module: str, extra: str) -> Any:
+    """Return `module`, or raise an ImportError that gives the install command."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"{error.name} is not installed. It comes with skda's '{extra}' extra: "
+            f'pip install "skda[{extra}]" (in a checkout, pip install ".[{extra}]").'
+        ) from error

@@ -1,0 +1,45 @@
+"""The one place that decides how kernels are compiled.
+
+Kernels release the GIL and run on the backend's thread pool. `prange` is not used: it aborts
+under joblib's threading backend and kills forked children on GNU OpenMP.
+
+numba's cache notices an edit only in the kernel's own file. After changing a function that a
+kernel in another file calls, delete `skda/_kernels/__pycache__`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from skda._typing import Array
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Enough for sums to vectorise. Full `fastmath` would also make `isnan` always false.
+_REORDER = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return cast(_Function, numba.njit(**options)(function))
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first call, with IEEE arithmetic in the order written."""
+    return _compile(function, fastmath=False)
+
+
+def vector_kernel(function: _Function) -> _Function:
+    """Compile on first call, letting the compiler reorder arithmetic so that sums vectorise."""
+    return _compile(function, fastmath=_REORDER)
+
+
+def read_only(array: Array) -> Array:
+    """Return a read-only view, so that writable and mapped input share one compiled version."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

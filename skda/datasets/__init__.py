@@ -1,0 +1,7 @@
+"""Generated data with ground truth, at the sizes of the papers."""
+
+from skda.datasets._imaging import make_spiked_mixture
+from skda.datasets._peaks import make_lcms_peaks, make_touching_blobs
+from skda.datasets._time_courses import make_time_courses
+
+__all__ = ["make_lcms_peaks", "make_spiked_mixture", "make_time_courses", "make_touching_blobs"]

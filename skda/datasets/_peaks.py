@@ -1,0 +1,121 @@
+"""Points that fall into very many small clusters."""
+
+import numpy as np
+
+from skda._parameters import check_int, check_real
+from skda._typing import Array
+
+# The annealing paper's tolerances, each three standard deviations.
+_MZ_TOLERANCE = 5.98e-6
+_RT_TOLERANCE = 2.35
+
+
+def make_lcms_peaks(
+    n_peaks: int = 241_605,
+    *,
+    n_runs: int = 56,
+    crowding: float = 1.0,
+    drift: float = 0.0,
+    random_state: int | None = 0,
+) -> tuple[Array, Array, Array]:
+    """Generate LC-MS peaks of one charge from many runs.
+
+    Group sizes are long-tailed, 8% of the peaks are singletons, masses fall in the narrow bands
+    that peptides occupy, and one group in ten has an isomer eluting close by. Three standard
+    deviations of the error are 5.98 ppm and 2.35 s.
+
+    Parameters
+    ----------
+    n_peaks : int, default=241_605
+        Number of peaks. The gradient lengthens with it, so density stays the same.
+    n_runs : int, default=56
+        Number of runs. A group has at most one peak from each.
+    crowding : float, default=1.0
+        Density of peaks, as a multiple of the default.
+    drift : float, default=0.0
+        Largest retention time shift in seconds. Each run gets its own smooth, monotone curve.
+    random_state : int or None, default=0
+        Seed.
+
+    Returns
+    -------
+    X : ndarray of shape (n_peaks, 2)
+        m/z, and retention time in seconds.
+    truth : ndarray of shape (n_peaks,)
+        The group of each peak.
+    run : ndarray of shape (n_peaks,)
+        The run of each peak.
+
+    Examples
+    --------
+    >>> from skda.datasets import make_lcms_peaks
+    >>> X, truth, run = make_lcms_peaks(1000)
+    >>> X.shape
+    (1000, 2)
+    """
+    check_int("n_peaks", n_peaks, 1)
+    check_int("n_runs", n_runs, 2)
+    check_real("crowding", crowding, 0, exclusive=True)
+    check_real("drift", drift, 0)
+    rng = np.random.default_rng(random_state)
+    support = np.arange(2, n_runs + 1)
+    odds = support**-1.9 + 0.0012
+    sizes = rng.choice(support, n_peaks, p=odds / odds.sum())
+    sizes = sizes[np.cumsum(sizes) <= 0.92 * n_peaks]
+    sizes = np.r_[sizes, np.ones(n_peaks - sizes.sum(), int)]
+    n_groups = len(sizes)
+    nominal = np.round(rng.lognormal(np.log(1500), 0.3, n_groups))
+    mz = (nominal * 1.00048 + rng.normal(0, 0.04, n_groups)) / 2 + 1.00728
+    rt = 60 + rng.uniform(0, 3000 * n_peaks / 241_605 / crowding, n_groups)
+    isomer, parent = rng.permutation(n_groups)[: n_groups // 10 * 2].reshape(2, -1)
+    mz[isomer] = mz[parent]
+    rt[isomer] = rt[parent] + rng.uniform(1, 4, len(isomer)) * _RT_TOLERANCE
+    truth = np.repeat(np.arange(n_groups), sizes)
+    run = np.concatenate([rng.permutation(n_runs)[:size] for size in sizes])
+    X = np.c_[
+        mz[truth] * (1 + rng.normal(0, _MZ_TOLERANCE / 3, n_peaks)),
+        rt[truth] + rng.normal(0, _RT_TOLERANCE / 3, n_peaks),
+    ]
+    order = rng.permutation(n_peaks)
+    if drift:
+        X[:, 1] += _smooth_drift(X[:, 1], run, n_runs, drift, rng)
+    return X[order], truth[order], run[order]
+
+
+def _smooth_drift(
+    rt: Array, run: Array, n_runs: int, largest: float, rng: np.random.Generator
+) -> Array:
+    """Return an offset plus a slow wave for each run, too gentle to reverse the elution order."""
+    span = max(np.ptp(rt), _RT_TOLERANCE)
+    offset, amplitude = rng.uniform(-largest / 2, largest / 2, (2, n_runs))
+    frequency = rng.uniform(0.5, 1.5, n_runs) * 2 * np.pi / span
+    amplitude = np.clip(amplitude, -0.5 / frequency, 0.5 / frequency)
+    phase = rng.uniform(0, 2 * np.pi, n_runs)
+    return offset[run] + amplitude[run] * np.sin(frequency[run] * rt + phase[run])
+
+
+def make_touching_blobs(side: int = 80, *, random_state: int | None = 0) -> tuple[Array, Array]:
+    """Generate a square grid of blobs that form one connected sheet.
+
+    Each blob has 10 points and a width (three standard deviations) of 1. Centres are 2 apart.
+
+    Parameters
+    ----------
+    side : int, default=80
+        Blobs along each side.
+    random_state : int or None, default=0
+        Seed.
+
+    Returns
+    -------
+    X : ndarray of shape (10 * side**2, 2)
+        The points.
+    truth : ndarray of shape (10 * side**2,)
+        The blob of each point.
+    """
+    check_int("side", side, 1)
+    rng = np.random.default_rng(random_state)
+    centres = 2.0 * np.indices((side, side)).reshape(2, -1).T
+    centres += rng.uniform(-0.1, 0.1, centres.shape)
+    truth = rng.permutation(np.repeat(np.arange(side**2), 10))
+    return centres[truth] + rng.normal(0, 1 / 3, (len(truth), 2)), truth

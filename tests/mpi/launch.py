@@ -1,0 +1,75 @@
+"""Run a test module's function on real MPI ranks, and bring back what each rank returns."""
+
+import importlib
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[2]
+
+
+def run_on_ranks(function, n_ranks, *args, timeout=300):
+    """Call `function(comm, *args)` on each rank. A launch takes seconds, so make it count."""
+    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
+    with tempfile.TemporaryDirectory() as folder:
+        job = (function.__module__, function.__name__, args)
+        Path(folder, "job").write_bytes(pickle.dumps(job))
+        rank = [sys.executable, "-m", "mpi4py", "-m", __name__, folder]
+        process = subprocess.Popen(
+            [mpiexec, "-n", str(n_ranks), *rank],
+            cwd=ROOT,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            start_new_session=True,
+        )
+        try:
+            output, _ = process.communicate(timeout=timeout)
+        except BaseException:
+            os.killpg(process.pid, signal.SIGTERM)
+            process.wait()
+            raise
+        assert process.returncode == 0, output
+        return [pickle.loads(Path(folder, str(r)).read_bytes()) for r in range(n_ranks)]
+
+
+def share(n_rows, rank, n_ranks):
+    """Return a rank's rows: scattered and uneven, and none for rank 1 of three or more."""
+    odds = np.arange(1.0, n_ranks + 1)
+    if n_ranks > 2:
+        odds[1] = 0
+    owner = np.random.default_rng(0).choice(n_ranks, n_rows, p=odds / odds.sum())
+    return np.flatnonzero(owner == rank)
+
+
+def reassemble(parts):
+    """Put the ranks' results for their `share` back in row order."""
+    joined = np.concatenate(parts)
+    rows = [share(len(joined), rank, len(parts)) for rank in range(len(parts))]
+    return joined[np.argsort(np.concatenate(rows))]
+
+
+def error_of(call, *args, **kwargs):
+    """Return the type and text of what a call raises, or None."""
+    try:
+        call(*args, **kwargs)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    module, name, args = pickle.loads(Path(sys.argv[1], "job").read_bytes())
+    result = getattr(importlib.import_module(module), name)(MPI.COMM_WORLD, *args)
+    Path(sys.argv[1], str(MPI.COMM_WORLD.rank)).write_bytes(pickle.dumps(result))
