@@ -1,0 +1,84 @@
+"""Labellings as integer codes, and the table that crosses two of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skda._typing import Array
+
+
+class Table(NamedTuple):
+    """The occupied cells of a contingency table."""
+
+    true: Array
+    predicted: Array
+    counts: Array
+
+
+def check_labels(labels: Any, name: str, n_rows: int | None = None) -> Array:
+    """Return `labels` as a vector of numbers or text, with none missing."""
+    labels = np.asarray(labels)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise ValueError(f"{name} must hold one label a row, got shape {labels.shape}.")
+    if n_rows is not None and len(labels) != n_rows:
+        raise ValueError(f"{name} has {len(labels)} labels, but there are {n_rows} rows.")
+    if labels.dtype.kind in "fO":
+        try:
+            missing = (labels != labels) | np.equal(labels, np.array(None))
+        except TypeError as error:  # pandas.NA has no truth value
+            raise ValueError(f"{name} has a missing label. Use -1 for 'in no cluster'.") from error
+        if missing.any():
+            row = np.argmax(missing)
+            raise ValueError(f"{name} is missing at row {row}. Use -1 for 'in no cluster'.")
+    return labels
+
+
+def in_cluster(labels: Array) -> Array:
+    """Tell which labels are not -1, which among text is spelled "-1"."""
+    if labels.dtype.kind == "O":
+        return (labels != -1) & (labels != "-1")
+    return labels != ("-1" if labels.dtype.kind in "UT" else -1)
+
+
+def encode(labels: Array) -> tuple[Array, Array]:
+    """Return the sorted names of the clusters, and each row's place among them or -1."""
+    if labels.dtype.kind == "i" and len(labels):
+        low, high = int(labels.min()), int(labels.max())
+        if low >= -1 and high <= 4 * len(labels):  # a look-up table spares the sort
+            present = np.zeros(high + 2, bool)
+            present[labels] = True
+            present[-1] = False
+            places = np.cumsum(present) - 1
+            places[-1] = -1
+            return np.flatnonzero(present), places[labels]
+    members = in_cluster(labels)
+    codes = np.full(len(labels), -1)
+    names, codes[members] = np.unique(labels[members], return_inverse=True)
+    return names, codes
+
+
+def encode_both(labels_true: Any, labels_pred: Any) -> tuple[Array, Array]:
+    """Check two labellings of the same rows, and return their codes."""
+    true = check_labels(labels_true, "labels_true")
+    predicted = check_labels(labels_pred, "labels_pred", len(true))
+    return encode(true)[1], encode(predicted)[1]
+
+
+def cross(true: Array, predicted: Array) -> Table:
+    """Count the rows for each pair of codes, leaving out rows that are -1 in either."""
+    width = int(predicted.max(initial=0)) + 1
+    cells = (true * width + predicted)[(true >= 0) & (predicted >= 0)]
+    cells, counts = np.unique(cells, return_counts=True)
+    return Table(cells // width, cells % width, counts)
+
+
+def sizes_of(codes: Array, n_clusters: int = 0) -> Array:
+    """Count the rows of each cluster."""
+    return np.bincount(codes + 1, minlength=n_clusters + 1)[1:]
+
+
+def count_pairs(sizes: Array) -> int:
+    """Count the pairs of rows that share a group, given the groups' sizes."""
+    return int((sizes * (sizes - 1) // 2).sum())
