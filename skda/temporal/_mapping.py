@@ -1,0 +1,134 @@
+"""The paper's mapping (Algorithm 2): from values to packed keys, and from keys to text."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels import patterns as kernels
+from skda._kernels.jit import read_only
+from skda._parameters import check_real
+from skda._progress import Progress
+from skda._typing import Array
+from skda._validation import refuse_non_finite
+
+BLOCK_VALUES = 2**20
+_MAX_THRESHOLDS = 127  # so that a level fits in a byte
+
+# Indexed by the flags `kernels.ABOVE` and `kernels.BELOW`.
+_SIGNS = ("", "positive", "negative", "crossing")
+
+
+class Mapping(NamedTuple):
+    """How a series of `n_times` values becomes a pattern."""
+
+    n_times: int
+    baseline: float | None
+    thresholds: tuple[float, ...]
+    ties: str
+    split_by_sign: bool
+
+    @property
+    def n_steps(self) -> int:
+        return self.n_times - (self.baseline is None)
+
+    @property
+    def level_names(self) -> list[str]:
+        """The name of each level, from the steepest fall to the steepest rise."""
+        if len(self.thresholds) < 2:
+            return ["D", "F", "U"] if self.thresholds else ["D", "U"]
+        sizes = range(1, len(self.thresholds) + 1)
+        return [f"D{size}" for size in reversed(sizes)] + ["F"] + [f"U{size}" for size in sizes]
+
+    @property
+    def bits(self) -> int:
+        return (len(self.level_names) - 1).bit_length()
+
+    @property
+    def n_words(self) -> int:
+        return -(-self.n_steps // (64 // self.bits)) + self.split_by_sign
+
+
+def check_thresholds(thresholds: Any) -> tuple[float, ...]:
+    """Return None, one threshold or several as a tuple."""
+    if thresholds is None:
+        return ()
+    listed = np.array(thresholds, dtype=object).ravel()
+    sizes = tuple(check_real("thresholds", size, 0) for size in listed)
+    if not 0 < len(sizes) <= _MAX_THRESHOLDS or (np.diff(sizes) <= 0).any():
+        raise ValueError(
+            f"thresholds must be 1 to {_MAX_THRESHOLDS} increasing numbers, got {thresholds!r}."
+        )
+    return sizes
+
+
+def _edges(mapping: Mapping) -> tuple[Array, int]:
+    """Return the steps that part the levels, and how many of them belong to the level above."""
+    if not mapping.thresholds:
+        return np.zeros(1), int(mapping.ties == "rise")
+    sizes = np.array(mapping.thresholds)
+    return np.concatenate([-sizes, sizes]), len(sizes)
+
+
+def encode(
+    X: Array, mapping: Mapping, backend: Backend, progress: Progress | None = None
+) -> tuple[Array, Array]:
+    """Return each row's key, and the rows that have a missing value. X is read once."""
+    keys = np.empty((len(X), mapping.n_words), np.uint64)
+    states = np.empty(len(X), np.uint8)
+    edges, n_closed = _edges(mapping)
+    with np.errstate(over="ignore"):
+        # Rounded as the values were, so that a value equal to the baseline is a tie in float32 too.
+        reference = float(X.dtype.type(mapping.baseline or 0.0))
+    baseline = np.nan if mapping.baseline is None else reference
+    tie = kernels.ABOVE if mapping.ties == "rise" else kernels.BELOW
+    values, bits = read_only(X), mapping.bits
+
+    def pack(rows: slice) -> float:
+        kernels.pack_steps(values[rows], baseline, edges, n_closed, bits, keys[rows], states[rows])
+        if mapping.split_by_sign:
+            kernels.pack_sides(values[rows], reference, tie, keys[rows])
+        return rows.stop / len(X)
+
+    block_rows = max(1, BLOCK_VALUES // (X.shape[1] * len(edges)))
+    for done in backend.imap(pack, row_blocks(len(X), block_rows)):
+        if progress is not None:
+            progress.update(done / 2)
+    if states.max(initial=kernels.COMPLETE) == kernels.INFINITE:
+        refuse_non_finite(X, allow_nan=True)
+    return keys, np.flatnonzero(states == kernels.INCOMPLETE)
+
+
+def observed_steps(X: Array, mapping: Mapping) -> Array:
+    """Tell which steps have a value at both ends."""
+    observed = ~np.isnan(X)
+    observed[:, 1:] &= observed[:, :-1].copy()
+    return np.ascontiguousarray(observed[:, X.shape[1] - mapping.n_steps :])
+
+
+def levels_of(keys: Array, mapping: Mapping) -> Array:
+    """Unpack keys into one byte a step."""
+    levels = np.empty((len(keys), mapping.n_steps), np.uint8)
+    kernels.unpack_steps(read_only(keys), mapping.bits, levels)
+    return levels
+
+
+def sides_of(keys: Array, mapping: Mapping) -> Array:
+    """Return the flags for the sides that each key visits: none unless signs split clusters."""
+    return keys[:, -1].astype(np.uint8) if mapping.split_by_sign else np.zeros(len(keys), np.uint8)
+
+
+def spell_signs(keys: Array, mapping: Mapping) -> Array:
+    """Name each key's sub-cluster."""
+    return np.array(_SIGNS)[sides_of(keys, mapping)]
+
+
+def spell_patterns(keys: Array, mapping: Mapping, backend: Backend) -> Array:
+    """Return each key's pattern as a string."""
+    names = np.array(mapping.level_names)[:, None].view(np.uint32)
+    text = np.zeros((len(keys), mapping.n_steps * names.shape[1]), np.uint32)
+    backend.map(
+        lambda rows: kernels.spell_levels(levels_of(keys[rows], mapping), names, text[rows]),
+        row_blocks(len(keys), max(1, BLOCK_VALUES // text.shape[1])),
+    )
+    return text.view(f"U{text.shape[1]}")[:, 0]

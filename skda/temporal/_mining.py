@@ -1,0 +1,128 @@
+"""Find the patterns in a set of series, and assign series to patterns already found."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._progress import Progress
+from skda._typing import Array
+from skda.temporal._mapping import Mapping, encode
+from skda.temporal._search import nearest_centres, sole_fits
+from skda.temporal._tables import (
+    distinct_keys,
+    find_keys,
+    invert,
+    merge_tables,
+    pattern_order,
+    relabel,
+    tally,
+)
+
+
+class Rules(NamedTuple):
+    """Which series may share a cluster."""
+
+    max_distance: int
+    match_missing: bool
+    min_cluster_size: int
+
+
+class Catalogue(NamedTuple):
+    """The patterns that found a cluster, commonest first, and their clusters' labels.
+
+    Those of clusters too small to keep are here with label -1, as they still attract series.
+    """
+
+    centres: Array
+    labels: Array
+
+
+class Mined(NamedTuple):
+    """The outcome of a fit. `keys` and `counts` are in the order of the labels."""
+
+    catalogue: Catalogue
+    keys: Array
+    counts: Array
+    labels: Array
+    n_incomplete: int
+
+
+def mine(X: Array, mapping: Mapping, rules: Rules, backend: Backend, progress: Progress) -> Mined:
+    """Cluster the rows of all ranks. Only tables of distinct patterns pass between them."""
+    keys, incomplete = encode(X, mapping, backend, progress)
+    table, codes = _tabulate_complete(keys, incomplete)
+    own_counts = tally(codes, len(table))
+    patterns, counts, places = merge_tables(table, own_counts, backend)
+
+    centre_rows, owners = _choose_centres(patterns, counts, mapping, rules.max_distance, progress)
+    centres, owners = patterns.take(centre_rows, axis=0), owners[places]
+    sizes = np.bincount(owners, own_counts, len(centres)).astype(np.int64)
+    matches = _match_incomplete(X, keys, incomplete, centres, mapping, rules, backend)
+    sizes = backend.sum(sizes + tally(matches, len(centres)))
+
+    ranking = np.lexsort((centre_rows, -sizes))  # by size, then by pattern
+    ranking = ranking[sizes[ranking] >= rules.min_cluster_size]
+    catalogue = Catalogue(centres, invert(ranking, len(centres)))
+    labels = relabel(codes, catalogue.labels[owners])
+    labels[incomplete] = relabel(matches, catalogue.labels)
+    n_incomplete = int(backend.sum(len(incomplete)))
+    return Mined(catalogue, centres.take(ranking, axis=0), sizes[ranking], labels, n_incomplete)
+
+
+def assign(
+    X: Array, mapping: Mapping, rules: Rules, catalogue: Catalogue, backend: Backend
+) -> Array:
+    """Label rows with the clusters of an earlier fit."""
+    keys, incomplete = encode(X, mapping, backend)
+    if rules.max_distance == 0:
+        owners = find_keys(keys, catalogue.centres)
+    else:
+        table, codes = distinct_keys(keys)
+        order = pattern_order(table)
+        owners = nearest_centres(table[order], catalogue.centres, mapping, rules.max_distance)
+        owners = owners[invert(order, len(order))][codes]
+    owners[incomplete] = _match_incomplete(
+        X, keys, incomplete, catalogue.centres, mapping, rules, backend
+    )
+    return relabel(owners, catalogue.labels)
+
+
+def _tabulate_complete(keys: Array, incomplete: Array) -> tuple[Array, Array]:
+    """Return the distinct keys of complete rows, and each row's place among them or -1."""
+    if not len(incomplete):
+        return distinct_keys(keys)
+    complete = np.delete(np.arange(len(keys)), incomplete)
+    codes = np.full(len(keys), -1)
+    table, codes[complete] = distinct_keys(keys.take(complete, axis=0))
+    return table, codes
+
+
+def _choose_centres(
+    patterns: Array, counts: Array, mapping: Mapping, max_distance: int, progress: Progress
+) -> tuple[Array, Array]:
+    """Return the rows of the sorted patterns that found a cluster, and each pattern's cluster."""
+    candidates = np.argsort(-counts, kind="stable")
+    if max_distance == 0:
+        return candidates, invert(candidates, len(patterns))
+    owners = nearest_centres(
+        patterns, patterns[candidates], mapping, max_distance, candidates, progress
+    )
+    founders = np.flatnonzero(owners[candidates] == np.arange(len(candidates)))
+    return candidates[founders], invert(founders, len(candidates))[owners]
+
+
+def _match_incomplete(
+    X: Array,
+    keys: Array,
+    incomplete: Array,
+    centres: Array,
+    mapping: Mapping,
+    rules: Rules,
+    backend: Backend,
+) -> Array:
+    """Return the centre of each incomplete row, or -1."""
+    if not (rules.match_missing and len(incomplete)):
+        return np.full(len(incomplete), -1)
+    order = pattern_order(centres)
+    return relabel(sole_fits(X, keys, incomplete, centres[order], mapping, backend), order)

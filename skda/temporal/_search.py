@@ -1,0 +1,83 @@
+"""Inexact matches, found through a prefix tree: near patterns, and series with gaps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels import prefix_tree as kernels
+from skda._progress import Progress
+from skda._typing import Array
+from skda.temporal._mapping import BLOCK_VALUES, Mapping, levels_of, observed_steps, sides_of
+
+# Steps compared in one call at worst, when no branch of the tree can be ruled out.
+_BLOCK_COMPARISONS = 2**28
+
+
+class _Tree(NamedTuple):
+    levels: Array
+    sides: Array
+    shared: Array
+    jumps: Array
+
+
+def _plant(sorted_keys: Array, mapping: Mapping) -> _Tree:
+    shared, jumps = np.zeros((2, len(sorted_keys) + 1), np.int64)
+    levels = levels_of(sorted_keys, mapping)
+    kernels.link_prefixes(levels, shared, jumps)
+    return _Tree(levels, sides_of(sorted_keys, mapping), shared, jumps)
+
+
+def _empty_band(n_steps: int, max_distance: int) -> Array:
+    """Return the Levenshtein table's band, with the row for an empty prefix filled in."""
+    reach = max_distance // 2
+    table = np.full((n_steps + 1, 2 * reach + 3), max_distance + 1, np.int32)
+    table[0, reach + 1 : -1] = np.arange(reach + 1)
+    return table
+
+
+def nearest_centres(
+    sorted_keys: Array,
+    centres: Array,
+    mapping: Mapping,
+    max_distance: int,
+    own_rows: Array | None = None,
+    progress: Progress | None = None,
+) -> Array:
+    """Return each key's nearest centre within `max_distance` edits, the first if tied, or -1.
+
+    With `own_rows`, the centres are candidates drawn from those rows of `sorted_keys`, and one
+    that lies within reach of an earlier centre is no centre itself. That is what stops chains.
+    """
+    tree = tuple(_plant(sorted_keys, mapping))
+    queries, sides = levels_of(centres, mapping), sides_of(centres, mapping)
+    own_rows = np.full(len(centres), -1) if own_rows is None else own_rows
+    far = min(max_distance, mapping.n_steps) + 1
+    table = _empty_band(mapping.n_steps, far - 1)
+    owners, distances = np.full(len(sorted_keys), -1), np.full(len(sorted_keys), far)
+    query = row = 0
+    while query < len(centres):
+        query, row = kernels.claim_neighbours(
+            tree, queries, sides, own_rows, far, table, query, row, owners, distances
+        )
+        if progress is not None:
+            progress.update((1 + query / len(centres)) / 2)
+    return owners
+
+
+def sole_fits(
+    X: Array, keys: Array, rows: Array, sorted_centres: Array, mapping: Mapping, backend: Backend
+) -> Array:
+    """Return the only centre that fits the observed steps of each of `rows`, or -1."""
+    tree = _plant(sorted_centres, mapping)
+    fits = np.empty(len(rows), np.int64)
+
+    def fit(block: slice) -> None:
+        observed, queries = observed_steps(X[rows[block]], mapping), keys[rows[block]]
+        levels, sides = levels_of(queries, mapping), sides_of(queries, mapping)
+        kernels.find_sole_fits(tuple(tree), levels, sides, observed, fits[block])
+        fits[block][~observed.any(axis=1)] = -1  # anything fits a series with no observed step
+
+    block_rows = min(BLOCK_VALUES // X.shape[1], _BLOCK_COMPARISONS // (tree.levels.size + 1))
+    backend.map(fit, row_blocks(len(rows), max(1, block_rows)))
+    return fits

@@ -1,0 +1,67 @@
+"""Tables of distinct keys. Edit distance zero is equality, so hashing does Algorithm 1's work."""
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels.patterns import number_keys
+from skda._typing import Array
+
+_BLOCK_WORDS = 2**21
+
+
+def distinct_keys(keys: Array) -> tuple[Array, Array]:
+    """Return the distinct keys in order of appearance, and each row's place among them."""
+    # Only the pages that a key lands on are ever touched, so room for all rows costs nothing.
+    slots = np.zeros(2 << len(keys).bit_length(), np.int64)
+    first_rows, codes = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
+    found = 0
+    for rows in row_blocks(len(keys), max(1, _BLOCK_WORDS // keys.shape[1])):
+        found = number_keys(keys, rows.start, rows.stop, slots, first_rows, found, codes)
+    return keys.take(first_rows[:found], axis=0), codes
+
+
+def find_keys(keys: Array, table: Array) -> Array:
+    """Return each key's row in a table of distinct keys, or -1."""
+    codes = distinct_keys(np.concatenate([table, keys]))[1][len(table) :]
+    return np.where(codes < len(table), codes, -1)
+
+
+def pattern_order(keys: Array) -> Array:
+    """Return the order that sorts distinct keys."""
+    # Sorting integers is many times faster than sorting bytes, and the first word mostly decides.
+    order = np.argsort(keys[:, 0])
+    heads = keys[order, 0]
+    repeats = heads[1:] == heads[:-1]
+    if repeats.any():
+        tied = np.r_[repeats, False] | np.r_[False, repeats]
+        text = keys[order[tied]].astype(">u8").view(f"S{8 * keys.shape[1]}")[:, 0]
+        order[tied] = order[tied][np.argsort(text)]
+    return order
+
+
+def invert(order: Array, size: int) -> Array:
+    """Return the place in `order` of each number below `size`, or -1 where it has none."""
+    places = np.full(size, -1)
+    places[order] = np.arange(len(order))
+    return places
+
+
+def tally(codes: Array, size: int) -> Array:
+    """Count the codes from 0 to `size`, passing over -1."""
+    return np.bincount(codes + 1, minlength=size + 1)[1:]
+
+
+def relabel(codes: Array, labels: Array) -> Array:
+    """Return `labels[codes]`, with -1 kept as -1."""
+    return np.append(labels, -1)[codes]
+
+
+def merge_tables(table: Array, counts: Array, backend: Backend) -> tuple[Array, Array, Array]:
+    """Return all ranks' distinct keys, sorted, with their counts and the places of this rank's."""
+    tables, tallies = zip(*backend.gather((table, counts)), strict=True)
+    merged, codes = distinct_keys(np.concatenate(tables))
+    order = pattern_order(merged)
+    codes = invert(order, len(order))[codes]
+    totals = np.bincount(codes, np.concatenate(tallies), len(order)).astype(np.int64)
+    start = sum(map(len, tables[: backend.rank]))
+    return merged.take(order, axis=0), totals, codes[start : start + len(table)]

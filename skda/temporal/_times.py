@@ -1,0 +1,62 @@
+"""The time of each column, and replicate columns combined."""
+
+from typing import Any
+
+import numpy as np
+
+from skda._typing import Array
+
+
+def check_times(name: str, times: Any) -> Array:
+    """Return a list of times as finite floats."""
+    try:
+        values = np.array(times, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite numbers, one a column, got {times!r}.")
+    return values
+
+
+def column_level(X: Any, name: str) -> Any:
+    """Return the level of a DataFrame's columns that has this name, or None."""
+    columns: Any = getattr(X, "columns", None)
+    return columns.get_level_values(name) if name in getattr(columns, "names", ()) else None
+
+
+def column_times(X: Any) -> Array | None:
+    """Return each column's time, if X is a DataFrame whose columns have a level named "time"."""
+    level = column_level(X, "time")
+    return None if level is None else check_times("The 'time' level of X", level.tolist())
+
+
+def check_same_times(X: Any, fitted: Array | None) -> None:
+    """Refuse other times than those of the fit. scikit-learn compares only names that are text."""
+    times = column_times(X)
+    if times is not None and fitted is not None and not np.array_equal(times, fitted):
+        raise ValueError(f"X has the times {times.tolist()}, but fit saw {fitted.tolist()}.")
+
+
+def combine_replicates(X: Array, times: Array, how: str = "median", min_count: int = 1) -> Array:
+    """Return one column a time, in time order: NaN where under `min_count` values are present."""
+    distinct = np.unique(times)
+    combined = np.empty((len(X), len(distinct)), X.dtype)
+    for column, time in enumerate(distinct):
+        values = X[:, times == time]
+        present = np.count_nonzero(~np.isnan(values), axis=1)
+        centre = _median(values, present) if how == "median" else _mean(values, present)
+        combined[:, column] = np.where(present >= min_count, centre, np.nan)
+    return combined
+
+
+# numpy's nanmedian and nanmean warn of each empty row, and overflow near the largest floats.
+
+
+def _median(values: Array, present: Array) -> Array:
+    ordered, rows = np.sort(values, axis=1), np.arange(len(values))
+    low, high = ordered[rows, (present - 1) // 2], ordered[rows, present // 2]
+    return np.where(low == high, low, low / 2 + high / 2)
+
+
+def _mean(values: Array, present: Array) -> Array:
+    return np.nansum(values / np.maximum(present, 1)[:, None], axis=1)

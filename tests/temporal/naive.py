@@ -1,0 +1,108 @@
+"""The paper's Algorithms 1 to 3 as printed, and slow, obvious versions of what goes beyond them."""
+
+import itertools
+import math
+import random
+from collections import Counter
+
+
+def mapping(series, baseline=0.0, ties="rise", thresholds=()):
+    """Algorithm 2, as a tuple of signed levels. A step beside a missing value is None."""
+    values = [float(value) for value in ([] if baseline is None else [baseline]) + list(series)]
+    pattern = []
+    for before, after in itertools.pairwise(values):
+        step = after - before
+        if math.isnan(step):
+            pattern.append(None)
+        elif thresholds:
+            pattern.append(int(math.copysign(sum(abs(step) > size for size in thresholds), step)))
+        else:
+            pattern.append(1 if (step >= 0 if ties == "rise" else before < after) else -1)
+    return tuple(pattern)
+
+
+def spell(pattern, thresholds=()):
+    sizes = [str(abs(level)) if level and len(thresholds) > 1 else "" for level in pattern]
+    letters = ["U" if level > 0 else "D" if level < 0 else "F" for level in pattern]
+    return "".join(letter + size for letter, size in zip(letters, sizes, strict=True))
+
+
+def edit_distance(s, t):
+    """Algorithm 3."""
+    d = [[i + j if 0 in (i, j) else 0 for j in range(len(t) + 1)] for i in range(len(s) + 1)]
+    for j in range(1, len(t) + 1):
+        for i in range(1, len(s) + 1):
+            if s[i - 1] == t[j - 1]:
+                d[i][j] = d[i - 1][j - 1]
+            else:
+                d[i][j] = min(d[i - 1][j], d[i][j - 1], d[i - 1][j - 1]) + 1
+    return d[-1][-1]
+
+
+def extract(X, **options):
+    """Algorithm 1: each pattern with its rows."""
+    A = [mapping(series, **options) for series in X]
+    clusters, generator = {}, random.Random(0)
+    while any(value is not None for value in A):
+        picked = generator.choice([value for value in A if value is not None])
+        clusters[picked] = []
+        for j, value in enumerate(A):
+            if value is not None and edit_distance(picked, value) == 0:
+                clusters[picked].append(j)
+                A[j] = None
+    return clusters
+
+
+SIGNS = ("", "positive", "negative", "crossing")
+
+
+def possible_signs(series, reference, ties):
+    above, below = any(v > reference for v in series), any(v < reference for v in series)
+    if any(math.isnan(value) for value in series):
+        return ["crossing"] + ["positive"] * (not below) + ["negative"] * (not above)
+    if above == below:
+        return ["crossing" if above else "positive" if ties == "rise" else "negative"]
+    return ["positive" if above else "negative"]
+
+
+def mine(
+    X, new=(), *, max_distance=0, min_cluster_size=1, split_by_sign=False, missing="skip", **options
+):
+    """Return the clusters as (pattern, sign, size), and the labels of X and of `new`."""
+
+    def describe(series):
+        reference, ties = options.get("baseline") or 0, options.get("ties", "rise")
+        signs = possible_signs(series, reference, ties) if split_by_sign else [""]
+        return mapping(series, **options), [SIGNS.index(sign) for sign in signs]
+
+    def owner(series):
+        pattern, signs = describe(series)
+        allowed = [centre for centre in centres if centre[1] in signs]
+        if None not in pattern:
+            near = [c for c in allowed if edit_distance(c[0], pattern) <= max_distance]
+            return min(near, key=lambda c: edit_distance(c[0], pattern), default=None)
+        seen = [step for step, level in enumerate(pattern) if level is not None]
+        fits = [c for c in allowed if all(c[0][step] == pattern[step] for step in seen)]
+        return fits[0] if missing == "match" and seen and len(fits) == 1 else None
+
+    counts = Counter((p, signs[0]) for p, signs in map(describe, X) if None not in p)
+    centres = []
+    for pattern, sign in sorted(counts, key=lambda key: (-counts[key], key)):
+        if all(s != sign or edit_distance(p, pattern) > max_distance for p, s in centres):
+            centres.append((pattern, sign))
+    sizes = Counter(map(owner, X))
+    kept = [centre for centre in centres if sizes[centre] >= min_cluster_size]
+    kept.sort(key=lambda centre: (-sizes[centre], centre))
+    clusters = [(spell(c[0], options.get("thresholds") or ()), SIGNS[c[1]], sizes[c]) for c in kept]
+    labels = [kept.index(c) if c in kept else -1 for c in map(owner, [*X, *new])]
+    return clusters, labels[: len(X)], labels[len(X) :]
+
+
+def expected_counts(X, **options):
+    """Each pattern's mean count over all orders of each series' values."""
+    counts = Counter(
+        spell(mapping(order, **options), options.get("thresholds", ()))
+        for series in X
+        for order in itertools.permutations(series)
+    )
+    return {pattern: count / math.factorial(len(X[0])) for pattern, count in counts.items()}
