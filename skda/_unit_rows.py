@@ -1,0 +1,231 @@
+"""The rows of a dense or CSR matrix as unit vectors, without a normalised copy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skda._backend import Backend, row_blocks
+from skda._kernels import rows as kernels
+from skda._kernels.jit import read_only
+from skda._kernels.lanes import LANE_BYTES
+from skda._typing import Array, Matrix
+from skda._validation import refuse_non_finite
+
+# Work is counted in stored values times panels. A task of the larger size takes a few ms.
+_SMALL_TASK, _LARGE_TASK = 2**18, 2**23
+_FEWEST_LARGE_TASKS = 8
+_COPIED_VALUES = 2**17
+
+
+def normalize(vectors: Array) -> Array:
+    """Return the rows of a small dense array at unit length, in float64. Zero rows stay zero."""
+    vectors = np.asarray(vectors, np.float64)
+    squares = np.einsum("ij,ij->i", vectors, vectors)
+    if not ((squares > 1e-200) & (squares < 1e200)).all():
+        vectors = np.ldexp(vectors, -np.frexp(np.abs(vectors).max(axis=1, keepdims=True))[1])
+        squares = np.maximum(np.einsum("ij,ij->i", vectors, vectors), 0.25)
+    return vectors / np.sqrt(squares)[:, None]
+
+
+def _pack(vectors: Array, dtype: np.dtype) -> Array:
+    """Lay vectors out as aligned panels, in which one SIMD load gives a column of several."""
+    lanes = LANE_BYTES // dtype.itemsize
+    shape = (-(-len(vectors) // lanes), vectors.shape[1], lanes)
+    room = np.zeros(shape[0] * shape[1] * lanes + lanes, dtype)
+    start = -room.ctypes.data % LANE_BYTES // dtype.itemsize
+    panels = room[start : start + len(room) - lanes].reshape(shape)
+    for panel, group in zip(panels, row_blocks(len(vectors), lanes), strict=True):
+        panel[:, : group.stop - group.start] = vectors[group].T
+    return panels
+
+
+def _storage(X: Matrix) -> Any:
+    """Return X as the kernels take it."""
+    if not sparse.issparse(X):
+        return read_only(np.asarray(X))
+    return tuple(read_only(np.ascontiguousarray(part)) for part in (X.data, X.indices, X.indptr))
+
+
+def _check_structure(X: Matrix) -> None:
+    """Refuse a CSR matrix that would send a kernel outside its arrays."""
+    columns = X.indices[: X.indptr[-1]]
+    if (np.diff(X.indptr) < 0).any() or not (
+        0 <= columns.min(initial=0) <= columns.max(initial=0) < X.shape[1]
+    ):
+        raise ValueError("X is a damaged CSR matrix: its indices point outside its shape.")
+
+
+class UnitRows:
+    """This rank's rows of X, each seen at unit length. Methods are threaded, and none collective.
+
+    X is C-ordered or CSR, float32 or float64. It is read once here, which also refuses NaN and
+    infinity. The object keeps 16 bytes a row. A method needs its result, up to 40 bytes for each
+    row it is given, a copy of the vectors it is given, and 64 products with each of those a
+    thread. Only where a row's magnitude would overflow is anything copied: 1 MB a thread.
+
+    An `index` argument is a vector of row numbers. None means all rows.
+
+    Attributes
+    ----------
+    inverse_norms : ndarray
+        Zero for a row of zeros. For a row of extreme magnitude, that of a rescaled copy.
+    positions : ndarray
+        Each unit row's product with one fixed direction: an order for `skda._draws`, which is
+        the same however the rows are scaled, sorted or dealt to ranks.
+    """
+
+    def __init__(self, X: Matrix, backend: Backend) -> None:
+        self.X, self.backend = X, backend
+        self.n_rows, self.n_columns = X.shape
+        self.dtype = X.dtype
+        self._values_per_row = self.n_columns
+        if sparse.issparse(X):
+            _check_structure(X)
+            self._values_per_row = X.nnz // max(self.n_rows, 1) + 1
+        self._storage = _storage(X)
+        self._product_error = kernels.product_error(self._storage, self.dtype)
+        self._exponents: Array | None = None
+        squares, along = self._measure(np.arange(self.n_rows))
+        if len(extreme := self._rescale_extreme_rows(squares)):
+            squares[extreme], along[extreme] = self._measure(extreme)
+        self.inverse_norms = np.divide(1, np.sqrt(squares), out=squares, where=squares > 0)
+        self.positions = np.multiply(along, self.inverse_norms, out=along)
+
+    def dense(self, index: Array) -> Array:
+        """Return a few unit rows as a float64 array."""
+        block = self._copy(index)
+        block = block.toarray() if sparse.issparse(block) else block
+        return block * self.inverse_norms[index, None]
+
+    def cosines(self, vectors: Array, index: Array | None = None) -> Array:
+        """Return `unit_rows @ vectors.T`, in X's precision."""
+        index = np.arange(self.n_rows) if index is None else index
+        out = np.empty((len(index), len(vectors)), self.dtype)
+        panels = _pack(vectors, self.dtype)
+
+        def multiply(X: Any, rows: Array, part: slice) -> None:
+            factors = self.inverse_norms[index[part]]
+            kernels.products(X, rows, factors, panels, kernels.make_scratch(panels), out[part])
+
+        self._for_parts(multiply, index, len(vectors))
+        return out
+
+    def own_cosines(self, vectors: Array, labels: Array, index: Array) -> Array:
+        """Return the product of unit row `index[i]` with `vectors[labels[i]]`, in float64."""
+        out = np.empty(len(index))
+
+        def multiply(X: Any, rows: Array, part: slice) -> None:
+            kernels.own_products(X, rows, vectors, labels[part], out[part])
+
+        self._for_parts(multiply, index)
+        return out * self.inverse_norms[index]
+
+    def own_distances(self, centres: Array, labels: Array) -> Array:
+        """Return 1 - cos from each row to the unit centre that its label names, or 0 for -1."""
+        index, distances = np.flatnonzero(labels >= 0), np.zeros(len(labels))
+        distances[index] = np.maximum(1 - self.own_cosines(centres, labels[index], index), 0)
+        return distances
+
+    def nearest(self, centres: Array, index: Array) -> tuple[Array, Array]:
+        """Return each row's nearest centre, and an angle by which it is surely the nearest.
+
+        `centres` are float64 unit vectors, and the answer is as good as float64 whatever X is.
+        """
+        labels, margins = np.empty(len(index), np.intp), np.empty(len(index))
+        panels = _pack(centres, self.dtype)
+        error = self._product_error
+
+        def search(X: Any, rows: Array, part: slice) -> None:
+            factors, scratch = self.inverse_norms[index[part]], kernels.make_scratch(panels)
+            kernels.nearest(
+                X, rows, factors, panels, centres, error, scratch, labels[part], margins[part]
+            )
+
+        self._for_parts(search, index, len(centres))
+        return labels, margins
+
+    def add_to(self, sums: Array, labels: Array, weights: Array, index: Array) -> None:
+        """Add unit row `index[i]`, times `weights[i]`, to the float64 `sums[labels[i]]`.
+
+        Rows are taken label by label, so that a task's partial sums span few labels.
+        """
+        order = np.argsort(labels.astype(np.min_scalar_type(len(sums))), kind="stable")
+        index = index[order]
+
+        def add(part: slice) -> tuple[int, Array]:
+            places = labels[order[part]]
+            factors = weights[order[part]] * self.inverse_norms[index[part]]
+            partial = np.zeros((places[-1] - places[0] + 1, self.n_columns))
+            kernels.accumulate(*self._locate(index[part]), factors, places - places[0], partial)
+            return places[0], partial
+
+        for first, partial in self.backend.imap(add, self._parts(len(index))):
+            sums[first : first + len(partial)] += partial
+
+    def sum_by(self, labels: Array, n_labels: int) -> Array:
+        """Return the sum of this rank's unit rows for each label, leaving out -1."""
+        sums, index = np.zeros((n_labels, self.n_columns)), np.flatnonzero(labels >= 0)
+        self.add_to(sums, labels[index], np.ones(len(index)), index)
+        return sums
+
+    def _parts(self, n_rows: int, n_vectors: int = 1) -> list[slice]:
+        """Cut rows into tasks. The thread count has no say, so that sums are reproducible."""
+        panels = -(-n_vectors * self.dtype.itemsize // LANE_BYTES)
+        work = n_rows * (self._values_per_row + 16) * panels
+        n_tasks = max(1, min(work // _SMALL_TASK, _FEWEST_LARGE_TASKS), work // _LARGE_TASK)
+        size = -(-n_rows // n_tasks)
+        if self._exponents is not None:
+            size = min(size, _COPIED_VALUES // self._values_per_row)
+        return row_blocks(n_rows, max(size, 1))
+
+    def _for_parts(
+        self, task: Callable[[Any, Array, slice], None], index: Array, n_vectors: int = 1
+    ) -> None:
+        parts = self._parts(len(index), n_vectors)
+        self.backend.map(lambda part: task(*self._locate(index[part]), part), parts)
+
+    def _locate(self, index: Array) -> tuple[Any, Array]:
+        """Return storage that holds these rows at a safe magnitude, and their places in it."""
+        if self._exponents is None or not self._exponents[index].any():
+            return self._storage, index.astype(np.uint64)
+        return _storage(self._copy(index)), np.arange(len(index), dtype=np.uint64)
+
+    def _copy(self, index: Array) -> Matrix:
+        block = self.X[index]
+        if self._exponents is None:
+            return block
+        if sparse.issparse(block):
+            block.data = np.ldexp(block.data, -self._exponents[index].repeat(np.diff(block.indptr)))
+            return block
+        return np.ldexp(block, -self._exponents[index, None])
+
+    def _measure(self, index: Array) -> tuple[Array, Array]:
+        direction = normalize(np.random.default_rng(0).standard_normal((1, self.n_columns)))[0]
+        squares, along = np.empty((2, len(index)))
+
+        def measure(X: Any, rows: Array, part: slice) -> None:
+            scratch = np.zeros(self.n_columns)
+            kernels.measure(X, rows, direction, scratch, squares[part], along[part])
+
+        self._for_parts(measure, index)
+        return squares, along
+
+    def _rescale_extreme_rows(self, squares: Array) -> Array:
+        """Choose a power of two for each row whose products could leave the range of floats."""
+        limit = 2.0 ** (np.finfo(self.dtype).maxexp // 2)
+        doubtful = ~((squares > 1 / limit) & (squares < limit))
+        if self.dtype == np.float32:  # its squares cannot underflow in float64
+            doubtful &= squares != 0
+        index = np.flatnonzero(doubtful)
+        peaks = np.empty(len(index))
+        for part in row_blocks(len(index), max(1, _COPIED_VALUES // self._values_per_row)):
+            peak = abs(self.X[index[part]]).max(axis=1)
+            peaks[part] = peak.toarray().ravel() if sparse.issparse(peak) else peak
+        if not np.isfinite(peaks).all():
+            refuse_non_finite(self.X)
+        if peaks.any():
+            self._exponents = np.zeros(self.n_rows, np.int16)
+            self._exponents[index] = np.frexp(peaks)[1]
+        return index[peaks > 0]

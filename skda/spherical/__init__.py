@@ -1,0 +1,5 @@
+"""Spherical k-means."""
+
+from skda.spherical._estimator import SphericalKMeans
+
+__all__ = ["SphericalKMeans"]

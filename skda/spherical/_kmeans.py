@@ -1,0 +1,158 @@
+"""Spherical k-means as plain functions: seed, descend, relocate."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._typing import Array
+from skda._unit_rows import UnitRows, normalize
+from skda.spherical._partition import Partition
+from skda.spherical._relocation import propose_centres
+from skda.spherical._seeding import Seeder
+
+# Rows closer than this in 1 - cos differ only by rounding.
+_SAME_DIRECTION = 1e-13
+# While centres may still be relocated, a descent ends when a step gains this share of the inertia.
+_ROUGH_GAIN = 1e-4
+_RELOCATION_SHARE = 2 / 3  # of `max_iter`. The rest is kept for the last descent.
+
+
+class Clustering(NamedTuple):
+    """A result. Labels are this rank's, and the rest is the same on every rank."""
+
+    labels: Array
+    centres: Array
+    resultants: Array  # the length of each cluster's weighted sum of unit rows
+    inertia: float
+    n_iter: int
+
+
+def spherical_kmeans(
+    rows: UnitRows,
+    n_clusters: int,
+    *,
+    weights: Array | None = None,
+    init: str | Array = "k-means++",
+    n_init: int = 1,
+    max_iter: int = 300,
+    tol: float = 1e-4,
+    relocate: bool = True,
+    seed: int = 0,
+    report: Callable[[float], None] = lambda fraction: None,
+) -> Clustering:
+    """Cluster the rows of all ranks by direction. The arguments are those of `SphericalKMeans`.
+
+    `init` may hold vectors of any length, so `backend.sum(rows.sum_by(labels, k))` starts from
+    labels. Missing or zero ones are seeded. Rows of zeros get -1, and there are fewer centres
+    than `n_clusters` only if there are fewer directions. `report` hears the fraction done.
+
+    Beside `rows`, the peak memory is under 130 bytes a row and 8 float64 copies of the centres.
+    With `relocate`, "k-means++" or restarts it is under 200 bytes a row and 20 copies.
+    """
+    weights = np.ones(rows.n_rows) if weights is None else weights
+    weights = np.where(rows.inverse_norms > 0, weights, 0.0)
+    heaviest = float(rows.backend.max(weights.max(initial=0.0)))
+    if heaviest == 0:
+        no_centres = np.empty((0, rows.n_columns), rows.dtype)
+        return Clustering(np.full(rows.n_rows, -1), no_centres, np.empty(0), 0.0, 0)
+    weights /= heaviest
+    seeder = Seeder(rows, weights, np.random.default_rng(seed))
+
+    def run_once(number: int) -> Clustering:
+        partition = Partition(rows, weights, _starting_centres(seeder, init, n_clusters))
+        run = _Run(seeder, tol, lambda n_iter: report((number + n_iter / max_iter) / n_init))
+        run.fill_empty_clusters(partition)
+        if relocate and len(partition.centres) > 1:
+            partition = run.relocate(partition, int(_RELOCATION_SHARE * max_iter))
+        run.descend(partition, max_iter)
+        resultants = np.linalg.norm(partition.sums, axis=1) * heaviest
+        inertia = partition.inertia * heaviest
+        return Clustering(partition.labels, partition.centres, resultants, inertia, run.n_iter)
+
+    best = run_once(0)
+    for other in map(run_once, range(1, n_init)):
+        # Rounding must not choose between two numberings of one partition.
+        if rows.backend.broadcast(other.inertia < best.inertia * (1 - 1e-6)):
+            best = other
+    return best
+
+
+def nearest_centres(rows: UnitRows, centres: Array) -> Array:
+    """Label rows exactly as a fit that ended on these centres would."""
+    labels = np.full(rows.n_rows, -1)
+    if len(centres):
+        index = np.flatnonzero(rows.inverse_norms)
+        labels[index] = rows.nearest(normalize(centres), index)[0]
+    return labels
+
+
+def _starting_centres(seeder: Seeder, init: str | Array, n_clusters: int) -> Array:
+    if isinstance(init, str):
+        found = seeder.draw(n_clusters) if init == "random" else seeder.kmeans_plus_plus(n_clusters)
+    else:
+        found = normalize(init[init.any(axis=1)]) if init.any() else seeder.draw(1)
+    # A repeated centre attracts no rows, so it is seeded like any other empty cluster.
+    return found[np.minimum(np.arange(n_clusters), len(found) - 1)]
+
+
+class _Run:
+    """The steps from one seeding to convergence, counted against `max_iter`."""
+
+    def __init__(self, seeder: Seeder, tol: float, report: Callable[[int], None]) -> None:
+        self._seeder, self._tol, self._report = seeder, tol, report
+        self.n_iter = 0
+
+    def descend(self, partition: Partition, limit: int, least_gain: float = 0.0) -> None:
+        """Take Lloyd's steps until rows or centres settle, or `n_iter` reaches `limit`."""
+        backend = partition.rows.backend
+        mean = partition.sums.sum(axis=0) / partition.masses.sum()
+        least_shift = self._tol * (1 - mean @ mean) / len(mean)  # relative, as in KMeans
+        settled, inertia = False, partition.inertia
+        while not settled and self.n_iter < limit:
+            n_moved = partition.move_to(partition.fisher_means())
+            settled = n_moved == 0 or partition.shift < least_shift
+            if least_gain:
+                before, inertia = inertia, partition.inertia
+                settled |= before - inertia < least_gain * inertia
+            settled = not self.fill_empty_clusters(partition) and backend.broadcast(settled)
+            self.n_iter += 1
+            self._report(self.n_iter)
+
+    def relocate(self, partition: Partition, limit: int) -> Partition:
+        """Descend, and then relocate centres for as long as that lowers the inertia."""
+        self.descend(partition, limit, _ROUGH_GAIN)
+        while self.n_iter < limit and (better := self._first_better(partition, limit)):
+            partition = better
+        return partition
+
+    def _first_better(self, partition: Partition, limit: int) -> Partition | None:
+        goal = partition.inertia * (1 - _ROUGH_GAIN) - _SAME_DIRECTION * partition.masses.sum()
+        for centres in propose_centres(partition, self._seeder.rng):
+            trial = partition.copy()
+            trial.move_to(centres)
+            self.fill_empty_clusters(trial)
+            self.descend(trial, limit, _ROUGH_GAIN)
+            if partition.rows.backend.broadcast(trial.inertia < goal):
+                return trial
+        return None
+
+    def fill_empty_clusters(self, partition: Partition) -> bool:
+        """Move unused centres onto ill-served rows, and tell whether there were any.
+
+        Those left over when every row lies on a centre are dropped.
+        """
+        if partition.masses.all():
+            return False
+        for _ in range(2 * len(partition.centres)):
+            distances = partition.rows.own_distances(partition.directions, partition.labels)
+            distances[distances < _SAME_DIRECTION] = 0
+            if partition.rows.backend.sum(partition.weights @ distances) == 0:
+                break
+            centres, empty = partition.centres.copy(), partition.masses == 0
+            centres[empty] = self._seeder.draw(empty.sum(), distances)
+            partition.move_to(centres)
+            if partition.masses.all():
+                return True
+        partition.restart(partition.centres[partition.masses > 0])
+        return True

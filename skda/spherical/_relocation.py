@@ -1,0 +1,98 @@
+"""Propose moves out of a local optimum: take a centre from where it is spare, to split a cluster.
+
+With its centre at the Fisher mean, a cluster's inertia is its weight less the length of its sum.
+So the sums alone price a merger exactly, and a split too once the halves are known.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skda._backend import row_blocks
+from skda._typing import Array
+from skda._unit_rows import normalize
+from skda.spherical._partition import Partition, Tally
+
+_BISECTION_STEPS = 5
+_N_GAMBLES = 3
+# Lloyd's steps win back much of a merger's price, so a split may be worth trying for this share.
+_GAMBLE_RATIO = 0.25
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("...j,...j->...", vectors, vectors))
+
+
+def _bisect(partition: Partition, rng: np.random.Generator) -> Array:
+    """Run 2-means inside every cluster at once, and return the sums of the halves."""
+    rows, centres = partition.rows, partition.fisher_means()
+    index = np.flatnonzero(partition.labels >= 0)
+    labels = partition.labels[index]
+    tally = Tally(rows, partition.weights, 2 * len(centres))
+    normals = rng.standard_normal(centres.shape)
+    normals -= centres * np.einsum("ij,ij->i", normals, centres)[:, None]
+    for _ in range(_BISECTION_STEPS):
+        tally.relabel(index, 2 * labels + (rows.own_cosines(normals, labels, index) > 0))
+        halves = rows.backend.sum(tally.sums)
+        means = normalize(halves)
+        normals = means[1::2] - means[::2]
+    return halves.reshape(len(centres), 2, -1)
+
+
+def _cheapest_mergers(sums: Array) -> tuple[Array, Array]:
+    """Return each cluster's best partner, and how much inertia merging with it would add."""
+    lengths, means = _lengths(sums), normalize(sums)
+    partners, prices = np.empty(len(sums), np.intp), np.empty(len(sums))
+    for block in row_blocks(len(sums), max(1, 2**16 // len(sums))):
+        own = lengths[block, None]
+        apart = own + lengths
+        loss = 2 * own * lengths * (1 - means[block] @ means.T)
+        price = apart - np.sqrt(np.maximum(apart**2 - loss, 0))
+        np.fill_diagonal(price[:, block], np.inf)
+        partners[block], prices[block] = price.argmin(axis=1), price.min(axis=1)
+    return partners, prices
+
+
+def _sure_moves(gains: Array, prices: Array, partners: Array) -> list[tuple[int, int]]:
+    """Pair splits with cheaper mergers, using no cluster twice: these must lower the inertia."""
+    moves, used = [], set[int]()
+    spares = iter(np.argsort(prices, kind="stable"))
+    for split in np.argsort(-gains, kind="stable"):
+        if split in used:
+            continue
+        used.add(split)
+        spare = next((c for c in spares if c not in used and partners[c] not in used), None)
+        if spare is None or gains[split] <= prices[spare]:
+            break
+        used |= {spare, partners[spare]}
+        moves.append((split, spare))
+    return moves
+
+
+def _gambles(gains: Array, prices: Array) -> Iterator[tuple[int, int]]:
+    """Yield the moves that come nearest to paying for themselves."""
+    spares = np.argsort(prices, kind="stable")[:2]
+    for split in np.argsort(-gains, kind="stable")[:_N_GAMBLES]:
+        spare = spares[1] if spares[0] == split else spares[0]
+        if gains[split] > _GAMBLE_RATIO * prices[spare]:
+            yield split, spare
+
+
+def propose_centres(partition: Partition, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield sets of centres to try, the most promising first."""
+    sums = partition.sums
+    halves = _bisect(partition, rng)
+    gains = _lengths(halves).sum(axis=1) - _lengths(sums)
+    gains[_lengths(halves).min(axis=1) == 0] = 0
+    partners, prices = _cheapest_mergers(sums)
+    prices = np.maximum(prices, 0)
+    plans = [_sure_moves(gains, prices, partners), *([move] for move in _gambles(gains, prices))]
+    # A matrix product may round differently on another rank's processor.
+    plans, partners = partition.rows.backend.broadcast((plans, partners))
+    for moves in filter(None, plans):
+        centres = partition.fisher_means()
+        for split, spare in moves:
+            if (merged := sums[spare] + sums[partners[spare]]).any():
+                centres[partners[spare]] = merged
+            centres[[split, spare]] = halves[split]
+        yield normalize(centres)

@@ -1,0 +1,43 @@
+"""Choose rows to start centres from."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from skda._draws import RowLottery, spread_fractions
+from skda._typing import Array
+from skda._unit_rows import UnitRows
+
+
+class Seeder:
+    """Random choices of unit rows, which every rank makes alike."""
+
+    def __init__(self, rows: UnitRows, weights: Array, rng: np.random.Generator) -> None:
+        self._rows, self._weights, self.rng = rows, weights, rng
+
+    @cached_property
+    def _lottery(self) -> RowLottery:
+        return RowLottery(self._rows.positions, self._rows.backend)
+
+    def draw(self, count: int, odds: Array | float = 1.0) -> Array:
+        """Return `count` unit rows, drawn in proportion to weight times `odds`."""
+        drawn = self._lottery.draw(self._weights * odds, spread_fractions(count, self.rng))
+        vectors = np.zeros((count, self._rows.n_columns))
+        vectors[drawn >= 0] = self._rows.dense(drawn[drawn >= 0])
+        return self._rows.backend.sum(vectors)
+
+    def kmeans_plus_plus(self, n_clusters: int) -> Array:
+        """Return centres by greedy k-means++, or fewer if every row already lies on one."""
+        rows, weights = self._rows, self._weights
+        n_candidates = 2 + int(math.log(n_clusters))
+        centres = [self.draw(1)[0]]
+        distances = np.maximum(1 - rows.cosines(centres[0][None])[:, 0], 0)
+        while len(centres) < n_clusters and rows.backend.sum(weights @ distances) > 0:
+            candidates = self.draw(n_candidates, distances)
+            outcomes = rows.cosines(candidates)
+            np.subtract(1, outcomes, out=outcomes).clip(0, distances[:, None], out=outcomes)
+            best = np.argmin(rows.backend.sum(np.einsum("i,ij->j", weights, outcomes)))
+            centres.append(candidates[best])
+            distances = outcomes[:, best].copy()
+        return np.array(centres)
