@@ -1,0 +1,107 @@
+"""Open, check and name the files given to a reader."""
+
+import gzip
+import io
+import os
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from skda.io._report import fault
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+# Deflate cannot shrink data further than this, so a larger declared size is not real.
+DEFLATE_RATIO = 1032
+
+
+def unpacked_limit(path: Path) -> int:
+    """Return how many bytes a compressed table or XML file may expand to."""
+    return max(2**28, 200 * path.stat().st_size)
+
+
+def refuse_expansion(path: Path, n_bytes: int) -> None:
+    """Refuse a file that expands further than real data do."""
+    if n_bytes > unpacked_limit(path):
+        raise fault(path, "it expands past the limit of 256 MiB or 200 times its own size.")
+
+
+class _Unpacked(io.RawIOBase):
+    """The content of a gzip file, up to the limit on expansion."""
+
+    def __init__(self, path: Path, packed: io.BufferedReader) -> None:
+        self._path = path
+        self._stream = gzip.GzipFile(fileobj=packed)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            n_bytes = self._stream.readinto(buffer)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise fault(self._path, f"the gzip data are truncated or damaged ({error}).") from error
+        refuse_expansion(self._path, self._stream.tell())
+        return n_bytes
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[io.BufferedReader]:
+    """Open a file for reading, through gzip if that is what it holds."""
+    with path.open("rb") as stream:
+        packed = stream.peek(2).startswith(b"\x1f\x8b")
+        yield io.BufferedReader(_Unpacked(path, stream), 2**16) if packed else stream
+
+
+@contextmanager
+def blaming(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one line that names the file."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, ValueError) and str(error).startswith(str(path)):
+            raise
+        cause = error.__cause__ or error
+        raise fault(path, f"not a readable {kind} ({str(cause)[:200] or repr(cause)}).") from error
+
+
+def check_path(path: Any) -> Path:
+    """Return `path` as a Path."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"Expected the path of a file, got {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def check_paths(paths: FilePath | Iterable[FilePath]) -> list[Path]:
+    """Return one path or several as a list, without repeats."""
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes | io.IOBase)
+    checked = [check_path(path) for path in (paths if several else [paths])]  # type: ignore[union-attr]
+    if not checked:
+        raise ValueError("No file was given.")
+    for path, count in Counter(path.resolve() for path in checked).items():
+        if count > 1:
+            raise fault(path, "the file is given twice.")
+    return checked
+
+
+def stem(path: Path) -> str:
+    """Return a file's name without its extension and any `.gz`."""
+    return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+
+
+def short_names(paths: Sequence[Path]) -> list[str]:
+    """Name files by their stems, adding folders or extensions only to tell them apart."""
+    names = [stem(path) for path in paths]
+    for name in [name for name, count in Counter(names).items() if count > 1]:
+        alike = {i: path.absolute() for i, path in enumerate(paths) if stem(path) == name}
+        shared = os.path.commonprefix([path.parent.parts for path in alike.values()])
+        tails = {i: Path(*path.parts[len(shared) :]) for i, path in alike.items()}
+        folders_differ = len({tail.parent for tail in tails.values()}) == len(tails)
+        for i, tail in tails.items():
+            names[i] = (tail.parent / name if folders_differ else tail).as_posix()
+    return names if len(set(names)) == len(names) else [path.as_posix() for path in paths]

@@ -1,0 +1,97 @@
+"""Read columns as numbers, under the one decimal mark that fits them all."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skda._typing import Array
+from skda.io._libraries import pa, pc
+from skda.io._report import fault, quoted
+from skda.io._table import Table
+from skda.io._text import MISSING
+
+_SPACES = " '\xa0\u2009\u202f"
+
+
+def read_numbers(table: Table, columns: Sequence[int]) -> list[Array]:
+    """Return the columns as float64, with NaN where a value is missing."""
+    cells = {column: table.cells[column] for column in columns}
+    texts = {column: _present(table, column) for column in cells if not _is_typed(cells[column])}
+    if table.request.decimal != ",":
+        try:
+            return [_floats(texts.get(column, cells[column])) for column in columns]
+        except pa.ArrowInvalid:
+            pass
+    texts = {column: pc.replace_substring(text, "\u2212", "-") for column, text in texts.items()}
+    mark = _decimal_mark(table, texts)
+    plain = {column: _plain(text, mark) for column, text in texts.items()}
+    return [_floats(plain.get(column, cells[column])) for column in columns]
+
+
+def _is_typed(cells: Any) -> bool:
+    return pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
+
+
+def _present(table: Table, column: int) -> Any:
+    """Return a column's strings, null where they stand for a missing value."""
+    strings = pc.utf8_lower(table.strings(column))
+    return pc.if_else(pc.is_in(strings, pa.array(MISSING)), None, strings)
+
+
+def _floats(cells: Any) -> Array:
+    return np.array(cells.cast(pa.float64(), safe=False).to_numpy(), np.float64)
+
+
+def _plain(text: Any, mark: str) -> Any:
+    """Remove thousands separators, and write the decimal mark as a point."""
+    separators = _SPACES + ("," if mark == "." else ".")
+    return pc.replace_substring(pc.replace_substring_regex(text, f"[{separators}]", ""), ",", ".")
+
+
+def _misfits(table: Table, texts: dict[int, Any], mark: str) -> list[tuple[int, int]]:
+    """Return the row and column of each column's first cell that is no number under `mark`."""
+    # A workbook's true numbers are spelled with a point, which therefore never groups there.
+    separators = _SPACES + ("," if mark == "." else "." if table.separator else "")
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{separators}]\d{{3}})+)"
+    number = rf"^[-+]?(({whole}([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
+    firsts = {
+        column: pc.index(pc.match_substring_regex(text, number), False).as_py()
+        for column, text in texts.items()
+    }
+    return sorted((row, column) for column, row in firsts.items() if row >= 0)
+
+
+def _decimal_mark(table: Table, texts: dict[int, Any]) -> str:
+    marks = [table.request.decimal] if table.request.decimal else [".", ","]
+    misfits = {mark: _misfits(table, texts, mark) for mark in marks}
+    fitting = [mark for mark in marks if not misfits[mark]]
+    if not fitting:
+        # The mark that fits more columns, or fits for longer, is the one that the file means.
+        row, column = max(misfits.values(), key=lambda cells: (-len(cells), cells[0]))[0]
+        cell = table.strings(column)[row].as_py()
+        advice = " with the table's decimal mark (decimal= sets it)" * any(m in cell for m in ".,")
+        raise fault(table.place(row, column), f"{quoted(cell)} is not a number{advice}.")
+    if len(fitting) == 2:
+        return _settle_mark(table, texts)
+    if fitting == [","] and not table.request.decimal:
+        table.note("numbers were read with a decimal comma.")
+    return fitting[0]
+
+
+def _settle_mark(table: Table, texts: dict[int, Any]) -> str:
+    """Choose where both marks fit, as they do when every comma has three digits after it."""
+    for column, text in texts.items():
+        row = pc.index(pc.match_substring(text, ","), True).as_py()
+        if row < 0:
+            continue
+        has_points = any(pc.any(pc.match_substring(other, ".")).as_py() for other in texts.values())
+        if table.separator == ";" and not has_points:
+            table.note("a comma in a number was read as its decimal mark; decimal= sets that.")
+            return ","
+        raise fault(
+            table.place(row, column),
+            f"the comma in {quoted(text[row].as_py())} may mark decimals or thousands. "
+            "Give the decimal mark with decimal=.",
+        )
+    return "."

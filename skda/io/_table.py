@@ -1,0 +1,178 @@
+"""A table's cells, and their reading as text or as numbers."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skda._typing import Array
+from skda.io._header import Header, Row, Score, is_blank
+from skda.io._libraries import pa, pc
+from skda.io._report import Report, fault, listing, quoted
+from skda.io._text import PADDING, TOTALS, clean, decode_western, is_missing, is_number
+
+
+class Request(NamedTuple):
+    """What a reader asks of the table reader."""
+
+    score: Score
+    choose: Callable[[Row], Iterable[int]]  # the columns to load, given their names
+    report: Report
+    sheets: Sequence[str] | None
+    encoding: str | None
+    decimal: str | None
+
+
+@dataclass
+class Table:
+    """Column names, and the cells of the chosen columns as Arrow arrays.
+
+    Cells from text are bytes until asked for, so a stray byte matters only where it is used.
+    """
+
+    source: str
+    request: Request
+    sheet: str | None = None
+    separator: str | None = None
+    names: Row = field(default_factory=list)
+    cells: dict[int, Any] = field(default_factory=dict)
+    rows: Array = field(default_factory=lambda: np.empty(0, np.int64))  # as the file numbers them
+
+    def set_header(self, header: Header) -> list[int]:
+        """Take the column names, and return the columns to load."""
+        place = self.row_place(header.first + 1)
+        self.names = [clean(self._decode(name, place)) for name in header.names]
+        if header.last > header.first:
+            row = header.last + 1
+            self.note(f"row {row} was read as units or labels of the columns.", warn=True)
+        # The first column is where a totals row has its label.
+        return sorted({0, *self.request.choose(self.names)})
+
+    def set_cells(self, columns: list[int], parts: list[tuple[Array, list[Any]]]) -> None:
+        """Join blocks of row numbers and cells."""
+        self.rows = np.concatenate([self.rows, *(rows for rows, _ in parts)])
+        for i, column in enumerate(columns):
+            self.cells[column] = pa.chunked_array([cells[i] for _, cells in parts], pa.binary())
+        if len(self.rows) > 1:
+            last = [cells[-1].as_py().decode("latin-1") for cells in self.cells.values()]
+            label = next(filter(None, (cell.strip(PADDING + ":") for cell in last)), "")
+            if label.lower() in TOTALS:
+                self.drop(self.rows == self.rows[-1], "a row of totals", warn=True)
+
+    def note(self, message: str, *, warn: bool = False) -> None:
+        """Record an assumption about this table."""
+        self.request.report.note(self.source, message, warn=warn)
+
+    def row_place(self, number: int) -> str:
+        """Name a row for a message."""
+        return f"{self.source}, {'line' if self.separator else 'row'} {number}"
+
+    def place(self, row: int, column: int) -> str:
+        """Name a cell for a message."""
+        return f"{self.row_place(self.rows[row])}, column {quoted(self.names[column])}"
+
+    def find(self, name: str) -> int | None:
+        """Return the first column of that name, in any letter case if none has it exactly."""
+        if name in self.names:
+            return self.names.index(name)
+        folded = [other.casefold() for other in self.names]
+        return folded.index(name.casefold()) if name.casefold() in folded else None
+
+    def column(self, name: str, option: str) -> int:
+        """Return the column that an option names."""
+        column = self.find(name)
+        if column is None:
+            raise fault(
+                self.source,
+                f"{option}= names {quoted(name)}, but the columns are {listing(self.names, 40)}.",
+            )
+        return column
+
+    def keep(self, mask: Array) -> None:
+        """Keep the marked rows."""
+        self.rows = self.rows[mask]
+        self.cells = {column: cells.filter(mask) for column, cells in self.cells.items()}
+
+    def drop(self, mask: Array, reason: str, *, warn: bool = False) -> None:
+        """Leave out the marked rows, and count them in the report."""
+        if mask.any():
+            self.request.report.leave_out(reason, mask.sum())
+            if warn:
+                first = self.rows[mask][0]
+                self.note(f"left out {mask.sum()} row(s), from row {first}: {reason}.", warn=True)
+            self.keep(~mask)
+
+    def strings(self, column: int) -> Any:
+        """Return a column as trimmed Arrow strings, empty where a cell is."""
+        cells = self.cells[column]
+        try:
+            strings = cells.cast(pa.string())
+        except pa.ArrowException:
+            if cells.type != pa.binary():
+                raise fault(self.place(0, column), f"cannot read {cells.type} values.") from None
+            strings = pa.chunked_array([self._decode_column(column)], pa.string())
+        return pc.utf8_trim(strings.fill_null(""), PADDING)
+
+    def text(self, column: int) -> Any:
+        """Return a column of ids or names as Arrow strings."""
+        strings = self.strings(column)
+        needs_cleaning = pc.or_(
+            pc.starts_with(strings, "'"), pc.invert(pc.string_is_ascii(strings))
+        )
+        if not pc.any(needs_cleaning).as_py():
+            return strings
+        distinct = strings.unique()
+        cleaned = pa.array([clean(cell) for cell in distinct.to_pylist()], pa.string())
+        return cleaned.take(pc.index_in(strings, distinct))
+
+    def is_numeric(self, column: int) -> bool:
+        """Say whether at least half the values in a sample of a column are numbers."""
+        cells = self.cells[column]
+        sample = cells.take(np.arange(0, len(cells), 1 + len(cells) // 200)).drop_null().to_pylist()
+        texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in sample]
+        values = [is_number(text) for text in texts if not is_missing(text)]
+        return 2 * sum(values) >= len(values)
+
+    def _decode_column(self, column: int) -> list[str]:
+        cells = [
+            (cell or b"").decode(errors="surrogateescape")
+            for cell in self.cells[column].to_pylist()
+        ]
+        return [
+            cell if cell.isascii() else self._decode(cell, self.place(row, column))
+            for row, cell in enumerate(cells)
+        ]
+
+    def _decode(self, text: str, place: str) -> str:
+        decoded = decode_western(text)
+        if decoded is None:
+            raise fault(
+                place,
+                "the text is not UTF-8. Give its code page with encoding=, "
+                "such as cp1250, cp1251, cp1252, cp932, cp949 or gbk.",
+            )
+        if decoded != text:
+            self.note(
+                "the text is not UTF-8 and was read as Windows-1252; encoding= sets another.",
+                warn=True,
+            )
+        return decoded
+
+
+def gather(rows: Iterable[tuple[int, Row]], columns: list[int], table: Table) -> tuple[Array, Any]:
+    """Turn numbered rows into a block for `set_cells`, without blank rows and comments."""
+    numbers, kept = [], []
+    for number, row in rows:
+        if is_blank(row):
+            continue
+        if re.match("#( |#|$)|```", row[0]) and is_blank(row[1:]):
+            table.request.report.leave_out("a comment", row[0].startswith("#"))
+            continue
+        numbers.append(number)
+        kept.append(
+            [row[i].encode(errors="surrogateescape") if i < len(row) else b"" for i in columns]
+        )
+    cells = [pa.array([row[i] for row in kept], pa.binary()) for i in range(len(columns))]
+    return np.array(numbers, np.int64), cells
