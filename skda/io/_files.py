@@ -7,6 +7,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -99,8 +100,9 @@ def short_names(paths: Sequence[Path]) -> list[str]:
     names = [stem(path) for path in paths]
     for name in [name for name, count in Counter(names).items() if count > 1]:
         alike = {i: path.absolute() for i, path in enumerate(paths) if stem(path) == name}
-        shared = os.path.commonprefix([path.parent.parts for path in alike.values()])
-        tails = {i: Path(*path.parts[len(shared) :]) for i, path in alike.items()}
+        folders = zip(*(path.parent.parts for path in alike.values()), strict=False)
+        n_shared = len([*takewhile(lambda parts: len(set(parts)) == 1, folders)])
+        tails = {i: Path(*path.parts[n_shared:]) for i, path in alike.items()}
         folders_differ = len({tail.parent for tail in tails.values()}) == len(tails)
         for i, tail in tails.items():
             names[i] = (tail.parent / name if folders_differ else tail).as_posix()

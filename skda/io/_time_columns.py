@@ -216,13 +216,13 @@ def _spans_time(family: Columns) -> bool:
 
 def _no_times(table: Table, columns: list[int]) -> NoTimes:
     if not columns:
-        message = f"no column holds numbers. The columns are {listing(table.names, 40)}."
-    else:
-        message = (
-            f"the times are not clear from the names {listing((table.names[i] for i in columns), 40)}. "
-            "Each time needs a column: choose them with values=, and give their times with times=."
-        )
-    return NoTimes(f"{table.source}: {message}")
+        names = listing(table.names, 40)
+        return NoTimes(f"{table.source}: no column holds numbers. The columns are {names}.")
+    names = listing((table.names[column] for column in columns), 40)
+    return NoTimes(
+        f"{table.source}: the times are not clear from the names {names}. Each time needs a "
+        "column: choose them with values=, and give their times with times=."
+    )
 
 
 def _report_choice(table: Table, timed: Columns, unread: list[int]) -> None:

@@ -1,0 +1,87 @@
+"""Write matched peaks as OpenMS consensusXML."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from skda._typing import Array
+from skda.io._files import FilePath, check_path
+from skda.io._libraries import pd
+
+_FEATURES_AT_ONCE = 2**12
+_NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def write_consensus_xml(peaks: Any, labels: Any, consensus: Any, path: FilePath) -> None:
+    """Write a consensus map with a column for each run and an element for each feature.
+
+    `labels[i]` is the row of `consensus` that peak i belongs to, or -1 for none. Both tables have
+    `mz` and `rt`, and may have `charge` and `intensity`; `peaks` may have `run` and `id`. The
+    format has no missing values, so those are written as 0.
+    """
+    labels = np.asarray(labels)
+    in_range = labels.dtype.kind in "iu" and ((labels >= -1) & (labels < len(consensus))).all()
+    if labels.shape != (len(peaks),) or (len(peaks) and not in_range):
+        raise ValueError("labels must give each peak a row of consensus, or -1.")
+    runs = pd.Categorical(peaks["run"] if "run" in peaks else np.full(len(peaks), "run"))
+    sizes = np.bincount(runs.codes, minlength=len(runs.categories))
+    with check_path(path).open("w", encoding="ascii", errors="xmlcharrefreplace") as stream:
+        stream.write('<?xml version="1.0" encoding="UTF-8"?>\n')
+        stream.write('<consensusXML version="1.7" experiment_type="label-free">\n')
+        stream.write(f' <mapList count="{len(sizes)}">\n')
+        for number, (run, size) in enumerate(zip(runs.categories, sizes, strict=True)):
+            name = quoteattr(_NOT_XML.sub("\ufffd", str(run)))
+            stream.write(f'  <map id="{number}" name={name} label="" size="{size}"/>\n')
+        stream.write(" </mapList>\n <consensusElementList>\n")
+        members = [runs.codes, _element_ids(peaks, runs.codes), *_measurements(peaks)]
+        stream.writelines(_features(members, labels.astype(np.int64), _measurements(consensus)))
+        stream.write(" </consensusElementList>\n</consensusXML>\n")
+
+
+def _measurements(table: Any) -> list[Array]:
+    """Return rt, mz, intensity and charge."""
+    columns = table.reindex(columns=["rt", "mz", "intensity", "charge"])
+    rt, mz, intensity, charge = (c.to_numpy(np.float64, na_value=0.0) for _, c in columns.items())
+    return [rt, mz, intensity, charge.astype(np.int64)]
+
+
+def _element_ids(peaks: Any, runs: Array) -> Array:
+    """Return featureXML's ids, which lead back to the features, or else count within each run."""
+    if "id" in peaks and peaks["id"].astype(str).str.fullmatch("f_[0-9]{1,20}").all():
+        ids = [int(name[2:]) for name in peaks["id"].tolist()]
+        if max(ids, default=0) < 2**64 and len(set(zip(runs, ids, strict=True))) == len(ids):
+            return np.array(ids, np.uint64)
+    return pd.Series(runs).groupby(runs).cumcount().to_numpy() + 1
+
+
+def _features(members: list[Array], labels: Array, centres: list[Array]) -> Iterator[str]:
+    """Yield the text of each feature that has a member."""
+    order = np.argsort(labels, kind="stable")
+    starts = np.searchsorted(labels[order], np.arange(len(centres[0]) + 1)).tolist()
+    for first in range(0, len(centres[0]), _FEATURES_AT_ONCE):
+        bounds = starts[first : first + _FEATURES_AT_ONCE + 1]
+        rows = order[bounds[0] : bounds[-1]]
+        elements = zip(*(column[rows].tolist() for column in members), strict=True)
+        block = (column[first : first + _FEATURES_AT_ONCE].tolist() for column in centres)
+        for i, centre in enumerate(zip(*block, strict=True)):
+            if size := bounds[i + 1] - bounds[i]:
+                yield _feature(first + i, centre, [next(elements) for _ in range(size)])
+
+
+def _feature(label: int, centre: tuple[Any, ...], elements: list[tuple[Any, ...]]) -> str:
+    rt, mz, intensity, charge = centre
+    lines = [
+        f'  <consensusElement id="e_{label + 1}" charge="{charge}">',  # 0 is no id to OpenMS
+        f'   <centroid rt="{rt}" mz="{mz}" it="{intensity}"/>',
+        "   <groupedElementList>",
+        *(
+            f'    <element map="{run}" id="{number}" rt="{t}" mz="{m}" it="{it}" charge="{z}"/>'
+            for run, number, t, m, it, z in elements
+        ),
+        "   </groupedElementList>",
+        "  </consensusElement>\n",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,115 @@
+"""An image, and the storing of its spectra in memory or in a memory map."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skda._typing import Array
+from skda.io._report import Report, fault
+
+BLOCK_VALUES = 2**20
+MAX_IN_MEMORY = 2**30
+_MAX_BYTES = 2**38
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A mass spectrometry image, as `read_imzml` returns it.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n_pixels, n_bins)
+        A spectrum a row. A large one is a read-only memory map.
+    coords : ndarray of shape (n_pixels, 2) or (n_pixels, 3)
+        Each pixel's x and y as the file numbers them, and z if there are several layers.
+    mz : ndarray of shape (n_bins,) or None
+        The m/z of each column, where it is known.
+    attrs : dict
+        "notes" lists what the reader assumed, and "left_out" counts rows by reason.
+
+    Examples
+    --------
+    >>> image = Image(np.ones((2, 3)), np.array([[1, 1], [2, 1]]), np.array([100.0, 200.0, 300.0]))
+    >>> image.X[:, image.mz > 150].shape
+    (2, 2)
+    """
+
+    __module__ = "skda.io"
+
+    X: Array
+    coords: Array
+    mz: Array | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+def note_repeated_pixels(path: Path, coords: Array, report: Report) -> None:
+    """Warn if several spectra have the same position."""
+    ordered = coords[np.lexsort(coords.T)]
+    n_repeats = (ordered[1:] == ordered[:-1]).all(axis=1).sum()
+    if n_repeats:
+        message = f"{n_repeats} spectra repeat the position of another; all were kept."
+        report.note(str(path), message, warn=True)
+
+
+def store(
+    source: Path,
+    blocks: Iterable[Array],
+    shape: tuple[int, int],
+    dtype: np.dtype[Any],
+    target: Path | None = None,
+    advice: str = "",
+) -> Array:
+    """Join blocks of rows: in memory if they are small, or else in a mapped .npy file.
+
+    Without a `target`, the file is temporary and goes when the last view of it does.
+    """
+    n_bytes = shape[0] * shape[1] * dtype.itemsize
+    if target is None and n_bytes <= MAX_IN_MEMORY:
+        X, start = np.empty(shape, dtype), 0
+        for block in blocks:
+            X[start : start + len(block)] = block
+            start += len(block)
+        return X
+    folder = Path(tempfile.gettempdir()) if target is None else target.parent
+    needs = f"{shape[0]:,} pixels by {shape[1]:,} bins need {n_bytes / 2**30:,.1f} GiB"
+    if n_bytes > _MAX_BYTES:
+        raise fault(source, f"{needs}, past the limit of 256 GiB.{advice}")
+    if n_bytes > shutil.disk_usage(folder).free:
+        raise fault(source, f"{needs}, more than is free in {folder}.{advice}")
+    path = target or folder / f"skda-{os.urandom(8).hex()}.npy"
+    _write(path, blocks, shape, dtype, 0o600 if target is None else 0o666)
+    X = np.load(path, mmap_mode="r")
+    if target is None:
+        # The file keeps its name until then, since joblib's workers open a memory map by name.
+        weakref.finalize(X.base, _remove, path, os.getpid())
+    return X
+
+
+def _write(
+    path: Path, blocks: Iterable[Array], shape: tuple[int, int], dtype: np.dtype[Any], mode: int
+) -> None:
+    """Write rather than map: a full disk then raises an error, and resident memory stays low."""
+    path.touch(mode, exist_ok=False)
+    try:
+        with path.open("wb") as stream:
+            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(stream, header)
+            for block in blocks:
+                stream.write(np.ascontiguousarray(block, dtype).data)
+    except BaseException:
+        path.unlink()
+        raise
+
+
+def _remove(path: Path, owner: int) -> None:
+    if os.getpid() == owner:  # and not a forked child
+        with suppress(OSError):
+            path.unlink()

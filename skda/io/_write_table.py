@@ -1,0 +1,49 @@
+"""Write tables whose text stays text in a spreadsheet."""
+
+import codecs
+from typing import Any
+
+from skda.io._files import FilePath, check_path
+from skda.io._libraries import arrow_csv, pa, pc, pd
+from skda.io._text import protect
+
+
+def write_table(frame: Any, path: FilePath) -> None:
+    """Write a DataFrame as CSV, or with tabs if the path ends in .tsv. A named index comes first.
+
+    Text that a spreadsheet would run as a formula, or turn into a number or a date, gets a leading
+    apostrophe, which our readers take off. Numbers keep every digit, and missing ones are empty.
+    """
+    path = check_path(path)
+    levels = [i for i, name in enumerate(frame.index.names) if name is not None]
+    names = [str(frame.index.names[i]) for i in levels] + _column_names(frame)
+    columns = [frame.index.get_level_values(i) for i in levels] + [c for _, c in frame.items()]
+    cells = [_cells(column) for column in columns]
+    table = pa.Table.from_arrays(cells, [protect(name) for name in names])
+    texts = [pa.array(names, pa.string()), *(c for c in cells if c.type == pa.string())]
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    with path.open("wb") as stream:
+        if not all(pc.all(pc.string_is_ascii(text), min_count=0).as_py() for text in texts):
+            stream.write(codecs.BOM_UTF8)  # without which Excel reads its own code page
+        arrow_csv.write_csv(table, stream, arrow_csv.WriteOptions(delimiter=delimiter))
+
+
+def _column_names(frame: Any) -> list[str]:
+    """Spell the columns of a table of time courses as `read_time_courses` reads them."""
+    labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
+    if frame.columns.names[0] == "time":
+        unit = frame.attrs.get("time_unit")
+        times = [f"{time:.15g} {unit}" if unit else f"t{time:.15g}" for time, *_ in labels]
+        replicates = list(dict.fromkeys(label[1:] for label in labels))
+        marks = [f" rep{replicates.index(x[1:]) + 1}" * (len(x) > 1) for x in labels]
+        return [time + mark for time, mark in zip(times, marks, strict=True)]
+    return [" ".join(map(str, label)) for label in labels]
+
+
+def _cells(column: Any) -> Any:
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return pa.array(column, from_pandas=True)
+    codes, distinct = pd.factorize(column)
+    # A file name that is not valid in the system's encoding holds surrogates.
+    texts = [protect(str(text)).encode(errors="replace") for text in distinct.tolist()]
+    return pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0))
