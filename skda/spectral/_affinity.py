@@ -1,0 +1,226 @@
+"""Affinities between two sets of rows, a tile at a time or as a sparse graph."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from skda._backend import row_blocks
+from skda._kernels import spectral as kernels
+from skda._typing import Array, Matrix
+from skda.spectral._rows import as_slice, bytes_to_take, take, working_dtype
+from skda.spectral._workers import Workers
+
+TREE_COLUMNS = 10  # up to this many, a k-d tree finds neighbours sooner than comparing all pairs
+GAMMA_SAMPLE = 400
+_GAMMA_QUANTILE = 0.1
+_SPARSE_BELOW = 0.03  # the share of stored values under which sparse products beat dense ones
+_TILE_SIDE = 1024
+
+
+class Rows(NamedTuple):
+    """Some rows of a matrix."""
+
+    X: Matrix
+    numbers: Array
+
+
+class Affinity(NamedTuple):
+    """An affinity with all that it took from the data.
+
+    Rows are multiplied by 2 ** -exponent and moved by -origin, so that their squares neither
+    overflow nor cancel. `gamma` is in those units. Without an origin, rows stay sparse.
+    """
+
+    name: str
+    dtype: str
+    n_neighbors: int
+    gamma: float = 1.0
+    exponent: int = 0
+    origin: Array | None = None
+
+
+def affinity_dtype(X: Matrix, name: str) -> np.dtype:
+    """Return the precision of weights. In few columns, float32 would blur near distances."""
+    return working_dtype(X) if name == "precomputed" or X.shape[1] > 64 else np.dtype(np.float64)
+
+
+def stays_sparse(X: Matrix) -> bool:
+    """Tell whether distances between rows of X are taken without making them dense."""
+    return sparse.issparse(X) and X.nnz < _SPARSE_BELOW * X.shape[0] * X.shape[1]
+
+
+def fit_affinity(
+    name: str, gamma: float | None, n_neighbors: int, X: Matrix, keys: Array, workers: Workers
+) -> Affinity:
+    """Choose the units of distance, and `gamma` if it is None, from rows with the lowest keys."""
+    values = X.data if sparse.issparse(X) else X
+    peak = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    exponent = 0 if 1e-6 < peak < 1e9 else math.frexp(peak)[1]
+    affinity = Affinity(name, affinity_dtype(X, name).name, n_neighbors, exponent=exponent)
+    if name == "precomputed":
+        return affinity
+    sample = Rows(X, np.argsort(keys)[:GAMMA_SAMPLE])
+    if not stays_sparse(X):
+        uncentred = affinity._replace(origin=np.zeros(X.shape[1], affinity.dtype))
+        total = workers.total(
+            lambda part: _prepare(sample, part, uncentred)[0].sum(axis=0),
+            workers.blocks(len(sample.numbers), _prepared_bytes(X, uncentred)),
+            (X.shape[1],),
+        )
+        affinity = affinity._replace(origin=(total / len(sample.numbers)).astype(affinity.dtype))
+    if name != "rbf":
+        return affinity
+    if gamma is not None:
+        with np.errstate(over="ignore"):
+            return affinity._replace(gamma=float(np.ldexp(gamma, 2 * exponent)))
+    tiles = squared_distances(sample, sample, affinity, workers, lambda *tile: tile[2])
+    squares = np.concatenate([tile[tile > 0] for *_, tile in tiles])
+    typical = float(np.quantile(squares, _GAMMA_QUANTILE)) if len(squares) else 1.0
+    return affinity._replace(gamma=1 / typical)
+
+
+def _prepared_bytes(X: Matrix, affinity: Affinity) -> int:
+    """Return the most that `_prepare` allocates for a row."""
+    changes_layout = sparse.issparse(X) == (affinity.origin is not None)
+    if changes_layout:
+        return bytes_to_take(X) + X.shape[1] * (8 if sparse.issparse(X) else 32)
+    return 2 * bytes_to_take(X) if sparse.issparse(X) else bytes_to_take(X)
+
+
+def _prepare(rows: Rows, part: slice, affinity: Affinity) -> tuple[Matrix, Array]:
+    """Return a copy of some rows in the affinity's units, and their squared lengths."""
+    dtype = np.dtype(affinity.dtype)
+    block = take(rows.X, rows.numbers[part], np.promote_types(dtype, working_dtype(rows.X)))
+    if affinity.origin is None:
+        block = sparse.csr_array(block)
+    elif sparse.issparse(block):
+        block = block.toarray()
+    elif np.may_share_memory(block, rows.X):
+        block = block.copy()
+    values = block.data if affinity.origin is None else block
+    if affinity.exponent:
+        with np.errstate(over="ignore"):
+            np.ldexp(values, -affinity.exponent, out=values)
+    limit = np.finfo(dtype).max ** 0.35  # new rows may be far larger than any in the fit
+    np.clip(values, -limit, limit, out=values)
+    block = block.astype(dtype, copy=False)
+    if affinity.origin is None:
+        return block, block.power(2).sum(axis=1)
+    block -= affinity.origin
+    return block, np.einsum("ij,ij->i", block, block)
+
+
+_Reduce = Callable[[slice, slice, Array], Any]
+_Tiles = Iterator[tuple[slice, slice, Any]]
+
+
+def _tiles(
+    left: Rows, right: Rows, row_bytes: int, workers: Workers, task: Callable[..., Any], upper: bool
+) -> _Tiles:
+    """Run a task on square tiles, which with their rows fit a thread's scratch."""
+    per_entry = 32 if sparse.issparse(left.X) or sparse.issparse(right.X) else 16
+    side = (math.isqrt(row_bytes**2 + 4 * per_entry * workers.scratch) - row_bytes) // (
+        2 * per_entry
+    )
+    side = min(max(side, 1), _TILE_SIDE)
+    down, across = row_blocks(len(left.numbers), side), row_blocks(len(right.numbers), side)
+    pairs = (
+        itertools.combinations_with_replacement(down, 2)
+        if upper
+        else itertools.product(down, across)
+    )
+    for rows, columns, result in workers.backend.imap(lambda pair: (*pair, task(*pair)), pairs):
+        workers.report(rows.start / len(left.numbers))
+        yield rows, columns, result
+
+
+def squared_distances(
+    left: Rows,
+    right: Rows,
+    affinity: Affinity,
+    workers: Workers,
+    reduce: _Reduce,
+    upper: bool = False,
+) -> _Tiles:
+    """Yield each tile's rows, columns and `reduce(rows, columns, tile)`, in a fixed order.
+
+    With `upper`, the tiles below the diagonal are left out.
+    """
+
+    def task(rows: slice, columns: slice) -> Any:
+        first, first_squares = _prepare(left, rows, affinity)
+        second, second_squares = _prepare(right, columns, affinity)
+        tile = first @ second.T
+        tile = tile.toarray(order="C") if sparse.issparse(tile) else tile
+        noise = tile.dtype.type(8 * np.finfo(tile.dtype).eps)
+        kernels.products_to_squares(tile, first_squares, second_squares, noise)
+        return reduce(rows, columns, tile)
+
+    row_bytes = _prepared_bytes(left.X, affinity) + _prepared_bytes(right.X, affinity)
+    return _tiles(left, right, row_bytes, workers, task, upper)
+
+
+def weight_tiles(
+    left: Rows,
+    right: Rows,
+    affinity: Affinity,
+    workers: Workers,
+    reduce: _Reduce,
+    upper: bool = False,
+) -> _Tiles:
+    """Do as `squared_distances` does, for the weights of a dense affinity."""
+
+    def look_up(rows: slice, columns: slice) -> Any:
+        down, across = as_slice(left.numbers[rows]), as_slice(right.numbers[columns])
+        both_scattered = not (isinstance(down, slice) or isinstance(across, slice))
+        tile = left.X[left.numbers[rows, None] if both_scattered else down, across]
+        tile = np.array(tile, affinity.dtype, order="C")
+        return reduce(rows, columns, np.ldexp(tile, -affinity.exponent) if scaled else tile)
+
+    def weigh(rows: slice, columns: slice, tile: Array) -> Any:
+        with np.errstate(over="ignore"):
+            if affinity.name == "rbf":
+                tile *= -min(affinity.gamma, float(np.finfo(tile.dtype).max))
+                return reduce(rows, columns, np.exp(tile, out=tile))
+            np.sqrt(tile, out=tile)
+            # This is 1 / (1 + distance) times a constant, which keeps huge distances in range.
+            tile += max(math.ldexp(1, min(-affinity.exponent, 50)), 1e-15)
+            return reduce(rows, columns, np.reciprocal(tile, out=tile))
+
+    scaled = affinity.exponent != 0
+    if affinity.name == "precomputed":
+        return _tiles(left, right, 64, workers, look_up, upper)
+    return squared_distances(left, right, affinity, workers, weigh, upper)
+
+
+def nearest_rows(
+    left: Rows, right: Rows, count: int, affinity: Affinity, workers: Workers
+) -> Array:
+    """Return for each left row the places of the `count` nearest right ones, nearest first."""
+    shape = (len(left.numbers), count)
+    found = np.zeros(shape, np.intp)
+    if affinity.origin is not None and len(affinity.origin) <= TREE_COLUMNS:
+        tree = KDTree(_prepare(right, slice(None), affinity)[0])
+
+        def search(rows: slice) -> None:
+            found[rows] = tree.query(_prepare(left, rows, affinity)[0], range(1, count + 1))[1]
+
+        workers.each(search, workers.blocks(len(found), 1024 + 16 * count, at_most=2**22))
+        return found
+
+    def shortlist(rows: slice, columns: slice, tile: Array) -> tuple[Array, Array]:
+        names = np.broadcast_to(np.arange(columns.start, columns.stop), tile.shape)
+        best = np.full((len(tile), min(count, tile.shape[1])), np.inf, tile.dtype)
+        best_names = np.zeros(best.shape, np.intp)
+        kernels.keep_nearest(tile, names, best, best_names)
+        return best, best_names
+
+    squares = np.full(shape, np.inf, affinity.dtype)
+    for rows, _, (best, names) in squared_distances(left, right, affinity, workers, shortlist):
+        kernels.keep_nearest(best, names, squares[rows], found[rows])
+    return found

@@ -1,0 +1,268 @@
+"""Choose how to do a job so that all it allocates stays within `max_memory`.
+
+What is held throughout is counted from the job's shape. The rest is divided among threads as
+scratch. Its size does not depend on how many threads there are, so neither do the labels.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any, NamedTuple, TypeVar
+
+from skda.spectral._affinity import GAMMA_SAMPLE, TREE_COLUMNS
+from skda.spectral._eigen import block_width, solver_bytes
+from skda.spectral._kmeans import sample_size
+from skda.spectral._subsets import PROBE_ROWS
+
+_Plan = TypeVar("_Plan")
+
+_ROW_BYTES = 112  # norms, keys, degrees, labels and index vectors, with their temporaries
+_LEAST_SCRATCH = 2**18
+_GRAM_COLUMNS = 2048
+_LANDMARKS = 2000
+_LEAST_SAMPLE = 200  # the fewest rows that a default landmark set or subset is cut down to
+# "auto" is exact up to this many multiplications, which take two cores about ten seconds.
+_AFFORDABLE = 5e11
+_TYPICAL_PASSES = 30
+
+
+def parse_size(size: Any) -> int:
+    """Return `max_memory` in bytes."""
+    number = math.nan
+    if isinstance(size, Real) and not isinstance(size, bool):
+        number = float(size)
+    elif isinstance(size, str) and (
+        match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", size.lower())
+    ):
+        power = "kmgt".index(match[2]) + 1 if match[2] else 0
+        number = float(match[1]) * (1024 if match[3] else 1000) ** power
+    if not 1 <= number < math.inf:
+        raise ValueError(
+            f"max_memory must be a positive number of bytes or a size like '256MB', got {size!r}."
+        )
+    return int(number)
+
+
+class Job(NamedTuple):
+    """The shape of a fit or a prediction. Under MPI, sizes are the largest on any rank."""
+
+    affinity: str
+    n_clusters: int
+    n_values: int
+    n_neighbors: int
+    refine: bool
+    n_rows: int
+    n_total: int  # rows on all ranks
+    n_columns: int
+    is_sparse: bool
+    n_stored: int
+    widest_row: int
+    itemsize: int  # of the embedding
+    weight_itemsize: int
+    converted: int  # the bytes of X, if validation had to copy it
+
+    @property
+    def has_sparse_graph(self) -> bool:
+        given = self.affinity == "precomputed" and self.is_sparse
+        return given or self.affinity == "nearest_neighbors"
+
+
+class Plan(NamedTuple):
+    """How a fit is done."""
+
+    method: str
+    n_graph_rows: int  # in the largest graph that is solved, on this rank
+    n_subsets: int = 1
+    hold_weights: bool = False
+    use_gram: bool = False
+    scratch: int = 0
+    n_threads: int = 0
+
+
+def _link_bytes(job: Job, n_rows: int) -> int:
+    """Return what it takes to find the sparse weights of some rows, and to normalise them."""
+    if job.affinity == "nearest_neighbors":
+        tree = 256 if job.n_columns <= TREE_COLUMNS else 0
+        return n_rows * (tree + 144 * (min(job.n_neighbors, job.n_total) + 1))
+    return 72 * min(job.n_stored, n_rows * job.widest_row) if job.has_sparse_graph else 0
+
+
+def _weight_bytes(job: Job, n_rows: int) -> int:
+    """Return the size of the tiles on and above the diagonal."""
+    return n_rows * (n_rows + min(n_rows, 1024)) // 2 * job.weight_itemsize * 21 // 20
+
+
+def _landmark_bytes(job: Job, n_rows: int) -> int:
+    """Return the size of the landmarks' spectra. Sparse ones are copied as they are gathered."""
+    if job.affinity == "precomputed":
+        return 0
+    return n_rows * job.widest_row * (48 if job.is_sparse else job.itemsize)
+
+
+def _solving_bytes(job: Job, plan: Plan) -> int:
+    n_rows, width = plan.n_graph_rows, block_width(job.n_values)
+    if job.affinity == "cosine":
+        products = (n_rows // 8 + min(n_rows, 1024)) * width * job.itemsize
+        solver = solver_bytes(n_rows, job.n_values, job.itemsize) + products
+        return max(solver, 24 * job.n_columns**2 * plan.use_gram) + 32 * job.n_columns * width
+    if job.has_sparse_graph:
+        solver = solver_bytes(n_rows, job.n_values, 8) + 6 * 8 * n_rows * width
+        return solver + _link_bytes(job, n_rows)
+    solver = solver_bytes(n_rows, job.n_values, job.weight_itemsize) + 8 * n_rows * width
+    return solver + _weight_bytes(job, n_rows) * plan.hold_weights
+
+
+def _embedding_bytes(job: Job, n_rows: int, n_graph_rows: int) -> int:
+    """Return the size of the embedding of some rows, with what it takes to make it."""
+    columns = job.n_clusters + 1
+    if job.affinity == "cosine":
+        return 2 * n_rows * columns * job.itemsize + 24 * job.n_columns * columns
+    graph = n_graph_rows * (24 + 16 * columns + 256 * (job.affinity == "nearest_neighbors"))
+    return n_rows * columns * (2 * job.itemsize + 8) + graph + _link_bytes(job, n_rows)
+
+
+def _column_bytes(job: Job) -> int:
+    """Return the size of vectors as long as a row, and of the check for extreme rows."""
+    return 2**16 + 192 * job.n_columns + 20 * min(job.n_stored, 2**17)
+
+
+def _held_bytes(job: Job, plan: Plan) -> int:
+    """Return the most that a fit holds outside its threads' scratch."""
+    n_rows, k = job.n_rows, job.n_clusters
+    solved = job.n_columns * plan.n_subsets if job.affinity == "cosine" else n_rows
+    if plan.method == "landmarks" and job.affinity != "cosine":
+        solved = plan.n_graph_rows
+    kept = job.converted + n_rows * _ROW_BYTES + _column_bytes(job)
+    if plan.method == "landmarks":
+        kept += _landmark_bytes(job, plan.n_graph_rows) + 600 * plan.n_graph_rows
+    if plan.method == "subsets":
+        kept += 16 * plan.n_subsets * min(n_rows, PROBE_ROWS) * k
+    embedding = n_rows * k * job.itemsize
+    sample = min(sample_size(k), job.n_total)
+    steps = [
+        _solving_bytes(job, plan),
+        _embedding_bytes(job, n_rows, plan.n_graph_rows),
+        embedding + sample * (600 + 32 * k) + 96 * k * k,
+        (embedding + 130 * n_rows + 64 * k * job.n_columns) * job.refine,
+        24 * min(job.n_total, GAMMA_SAMPLE) ** 2 * (job.affinity == "rbf"),
+    ]
+    return kept + 8 * solved * (job.n_values + 2) + max(steps)
+
+
+def _thread_bytes(job: Job, use_gram: bool) -> int:
+    """Return what a thread holds beside its scratch: results as wide as X, waiting their turn."""
+    width = block_width(job.n_values)
+    results = 4 * job.n_columns * width * job.itemsize * (job.affinity == "cosine")
+    gram = 3 * (job.n_columns + 1) ** 2 * job.itemsize * use_gram
+    sums = 24 * job.n_clusters * (job.n_clusters + job.n_columns * job.refine)
+    return max(results, gram, sums) + 24 * job.n_columns + 2**15 * width // 8
+
+
+def _share_out(job: Job, spare: int, use_gram: bool = False) -> tuple[int, int] | None:
+    """Return each thread's scratch and how many threads fit, or None if not even one does."""
+    beside = _thread_bytes(job, use_gram)
+    least = max(_LEAST_SCRATCH, 128 * job.n_columns)
+    if spare < least + beside:
+        return None
+    most = min(max(2**25, 2**13 * job.widest_row), 2**27)
+    # The allocator and BLAS keep memory of their own, so a quarter is left unused.
+    usable = spare * 3 // 4
+    scratch = min(max(min(usable // 4, usable // 2 - beside), least), most)
+    return scratch, max(1, usable // (scratch + beside))
+
+
+def _landmark_count(job: Job, budget: int) -> int:
+    """Return as many landmarks as half the budget holds, whatever a rank's share of the rows."""
+    count, least = max(_LANDMARKS, 20 * job.n_clusters), max(_LEAST_SAMPLE, 4 * job.n_values)
+    while count > least and _landmark_bytes(job, count) > budget // 2:
+        count = max(least, count * 9 // 10)
+    return count
+
+
+def _candidates(
+    job: Job, budget: int, method: str, n_landmarks: int | None, subset_counts: range
+) -> Iterator[Plan]:
+    """Yield the ways to do a job, best first."""
+    can_hold = job.affinity != "cosine" and not job.has_sparse_graph
+    holds = (True, False) if can_hold else (False,)
+    if method in ("auto", "exact"):
+        for hold in holds:
+            if method == "exact" or _is_affordable(job, hold):
+                yield Plan("exact", job.n_rows, hold_weights=hold)
+    if method == "landmarks" or (method == "auto" and job.affinity != "cosine"):
+        count = min(n_landmarks or _landmark_count(job, budget), job.n_total)
+        yield from (Plan("landmarks", count, hold_weights=hold) for hold in holds)
+    if method == "subsets":
+        for hold in holds:
+            for count in subset_counts:
+                yield Plan("subsets", job.n_rows // count + count, count, hold)
+
+
+def _is_affordable(job: Job, hold_weights: bool) -> bool:
+    if job.affinity in ("cosine", "precomputed"):
+        return True
+    if job.affinity == "nearest_neighbors":
+        one_pass = job.n_rows**2 * (job.n_columns + 100) / 2
+        return job.n_columns <= TREE_COLUMNS or one_pass <= _AFFORDABLE
+    per_pair = job.n_columns + 200 + (100 if hold_weights else job.n_columns) * _TYPICAL_PASSES
+    return (
+        job.n_rows**2 * (per_pair + 200 * _TYPICAL_PASSES * (not hold_weights)) <= 2 * _AFFORDABLE
+    )
+
+
+def _gram_pays(job: Job, plan: Plan) -> bool:
+    """Tell whether the Gram matrix costs less than the iterations that it saves."""
+    n_rows = job.n_total if plan.method == "exact" else plan.n_graph_rows
+    is_full = job.n_stored * 4 * _GRAM_COLUMNS >= job.n_rows * job.n_columns**2
+    return job.affinity == "cosine" and job.n_columns <= min(_GRAM_COLUMNS, n_rows) and is_full
+
+
+def _within(budget: int, attempt: Callable[[int], _Plan | None]) -> _Plan:
+    """Return the plan for this budget, or refuse with a budget for which there is one."""
+    if (plan := attempt(budget)) is not None:
+        return plan
+    megabytes = budget // 10**6 + 1
+    while attempt(megabytes * 10**6) is None:
+        megabytes += 1 + megabytes // 50
+    raise ValueError(f"max_memory is too small for this job, which needs {megabytes}MB.")
+
+
+def subset_counts(job: Job, n_subsets: int | None, most: int) -> range:
+    """Return the numbers of subsets to try, fewest first."""
+    if n_subsets is not None:
+        return range(n_subsets, n_subsets + 1)
+    least_rows = max(_LEAST_SAMPLE, 4 * job.n_values)
+    return range(min(2, most), min(max(2, job.n_rows // least_rows), most, 1000) + 1)
+
+
+def plan_fit(job: Job, budget: int, method: str, n_landmarks: int | None, counts: range) -> Plan:
+    """Return the best way to fit within the budget."""
+
+    def attempt(budget: int) -> Plan | None:
+        for plan in _candidates(job, budget, method, n_landmarks, counts):
+            for use_gram in (True, False) if _gram_pays(job, plan) else (False,):
+                plan = plan._replace(use_gram=use_gram)
+                if share := _share_out(job, budget - _held_bytes(job, plan), use_gram):
+                    return plan._replace(scratch=share[0], n_threads=share[1])
+        return None
+
+    return _within(budget, attempt)
+
+
+def plan_predict(job: Job, budget: int, n_graph_rows: int) -> tuple[int, int, int]:
+    """Return the rows to label at a time, each thread's scratch, and how many threads fit."""
+
+    def attempt(budget: int) -> tuple[int, int, int] | None:
+        spare = budget - job.converted - 8 * job.n_rows - _column_bytes(job)
+        spare -= 32 * job.n_clusters * job.n_columns * job.refine
+        per_row = _ROW_BYTES + 16 * job.widest_row * job.is_sparse
+        n_rows = max(job.n_rows, 1)
+        while True:
+            held = n_rows * per_row + _embedding_bytes(job, n_rows, n_graph_rows)
+            share = _share_out(job, spare - held)
+            if n_rows <= 64 or (share and held <= spare // 2):
+                return share and (n_rows, *share)
+            n_rows //= 2
+
+    return _within(budget, attempt)

@@ -1,0 +1,112 @@
+"""From an estimator's parameters and data to checked settings and a plan."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skda._backend import Backend
+from skda._parameters import check_flag, check_int, check_option, check_real
+from skda._typing import Matrix
+from skda._validation import (
+    check_enough_rows,
+    check_same,
+    shared_seed,
+)
+from skda.spectral._affinity import affinity_dtype
+from skda.spectral._budget import Job, Plan, parse_size, plan_fit, subset_counts
+from skda.spectral._clustering import Settings
+from skda.spectral._rows import widest_row, working_dtype
+
+_AFFINITIES = ("cosine", "euclidean", "rbf", "nearest_neighbors", "precomputed")
+_METHODS = ("auto", "exact", "landmarks", "subsets")
+_EXTRA_EIGENVALUES = 4
+
+
+def check_settings(estimator: Any, backend: Backend) -> Settings:
+    """Check the parameters that say what is asked for."""
+    affinity = check_option("affinity", estimator.affinity, _AFFINITIES)
+    most = check_int("max_clusters", estimator.max_clusters, 2)
+    if by_eigengap := isinstance(estimator.n_clusters, str):
+        check_option("n_clusters", estimator.n_clusters, ("auto",))
+    n_clusters = most if by_eigengap else check_int("n_clusters", estimator.n_clusters, 1)
+    gamma = estimator.gamma
+    seeding = check_option("seeding", estimator.seeding, ("spread", "random"))
+    seeded = seeding == "random" and estimator.method == "subsets"
+    if seeded and by_eigengap:
+        raise ValueError("seeding='random' shares n_clusters out, so that cannot be 'auto'.")
+    if (refine := check_flag("refine", estimator.refine)) and affinity == "precomputed":
+        raise ValueError("refine=True needs the spectra, which affinity='precomputed' lacks.")
+    return Settings(
+        affinity,
+        None if gamma is None else check_real("gamma", gamma, 0, exclusive=True),
+        check_int("n_neighbors", estimator.n_neighbors, 1),
+        n_clusters,
+        by_eigengap,
+        n_clusters + (1 if by_eigengap else _EXTRA_EIGENVALUES),
+        seeded,
+        refine,
+        shared_seed(estimator.random_state, backend),
+    )
+
+
+def describe_job(X: Matrix, converted: int, settings: Settings, backend: Backend) -> Job:
+    """Return the shape of the job, which is the same on every rank."""
+    check_same(backend, "Whether X is sparse", sparse.issparse(X))
+    sizes = np.array([X.shape[0], X.size, widest_row(X), converted], np.int64)
+    n_rows, n_stored, widest, converted = backend.max(sizes).tolist()
+    n_total = int(backend.sum(X.shape[0]))
+    return Job(
+        settings.affinity,
+        settings.n_clusters,
+        settings.n_values,
+        settings.n_neighbors,
+        settings.refine,
+        n_rows,
+        n_total,
+        X.shape[1],
+        sparse.issparse(X),
+        n_stored,
+        widest,
+        working_dtype(X).itemsize,
+        affinity_dtype(X, settings.affinity).itemsize,
+        converted,
+    )
+
+
+def _distributed_method(method: str, affinity: str) -> str:
+    """Return the method to use across ranks, or refuse one that would need all rows together."""
+    compares_all_pairs = method == "exact" and affinity != "cosine"
+    if compares_all_pairs or method == "subsets" or affinity == "precomputed":
+        raise ValueError(
+            f"method={method!r} with affinity={affinity!r} cannot be distributed over MPI ranks. "
+            "These can: method='exact' with affinity='cosine', and method='landmarks' with any "
+            "affinity but 'precomputed'."
+        )
+    return "landmarks" if affinity != "cosine" else method
+
+
+def choose_plan(estimator: Any, job: Job, backend: Backend) -> Plan:
+    """Check the parameters that say how the job is done, and find a way within the budget."""
+    method = check_option("method", estimator.method, _METHODS)
+    if backend.size > 1:
+        method = _distributed_method(method, job.affinity)
+    if job.affinity == "precomputed" and job.n_rows != job.n_columns:
+        shape = (job.n_rows, job.n_columns)
+        raise ValueError(f"A precomputed affinity must be square, but X has shape {shape}.")
+    least = 1 if isinstance(estimator.n_clusters, str) else job.n_clusters
+    check_enough_rows(job.n_total, least)
+    n_landmarks, n_subsets = estimator.n_landmarks, estimator.n_subsets
+    if n_landmarks is not None:
+        n_landmarks = check_int("n_landmarks", n_landmarks, max(least, 2))
+    seeded = estimator.seeding == "random"
+    most = job.n_clusters if seeded else max(1, job.n_total // (least + 1))
+    if (
+        n_subsets is not None
+        and check_int("n_subsets", n_subsets, 1) > most
+        and method == "subsets"
+    ):
+        need = "a cluster of its own" if seeded else "more rows than n_clusters"
+        raise ValueError(f"n_subsets={n_subsets} is above {most}, but each subset needs {need}.")
+    counts = subset_counts(job, n_subsets, most)
+    return plan_fit(job, parse_size(estimator.max_memory), method, n_landmarks, counts)

@@ -1,0 +1,154 @@
+"""The graph of 1 + cos, which needs no n x n matrix.
+
+With unit rows X and Z = [1, X], the weights are W = Z Z' - 2 I and the degrees D = Z (Z' 1) - 2.
+So with A = D^-1/2 Z the normalised weights are A A' - 2 D^-1, and an eigenpair (mu, u) has
+
+    u = D^1/2 Z c / (mu D + 2),   where c = A' u.
+
+That gives any row its coordinates from c alone, and a training row exactly its own.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skda._backend import row_blocks
+from skda._typing import Array, Matrix
+from skda.spectral._eigen import Operator, block_width, top_eigenpairs
+from skda.spectral._rows import StreamedRows, bytes_to_take
+from skda.spectral._workers import Workers
+
+# A solved graph, as plain arrays and builtins. Every kind has "values", "n_pieces", "converged"
+# and "coordinates", which has a column for each eigenvector.
+Solution = dict[str, Any]
+
+
+class _Factor:
+    """The matrix A for some rows, which is never stored."""
+
+    def __init__(self, rows: StreamedRows, index: Array, workers: Workers) -> None:
+        self.rows, self.index, self.workers = rows, index, workers
+        self.n_columns = rows.n_columns + 1
+        everyone, sums = np.zeros(len(index), np.intp), np.zeros((1, rows.n_columns))
+        rows.add_to(sums, everyone, np.ones(len(index)), index)
+        self.sums = workers.backend.sum(np.append(len(index), sums))
+        self.degrees = rows.own_cosines(self.sums[None, 1:], everyone, index) + self.sums[0] - 2
+        self.degrees[self.degrees < 1e-9 * self.sums[0]] = 0  # opposite to every other row
+        self.weights = np.zeros(len(index), rows.dtype)
+        np.power(self.degrees, -0.5, out=self.weights, where=self.degrees > 0, casting="same_kind")
+        self._row_bytes = bytes_to_take(rows.X)
+
+    def _factors(self, part: slice) -> Array:
+        factors = self.weights[part] * self.rows.inverse_norms[self.index[part]]
+        return factors.astype(self.rows.dtype)[:, None]
+
+    def times(self, coefficients: Array, out: Array) -> None:
+        """Write `A @ coefficients`."""
+        for part in row_blocks(len(out), max(1024, -(-len(out) // 8))):
+            products = self.rows.cosines(coefficients[1:].T, self.index[part])
+            products += coefficients[0].astype(out.dtype)
+            np.multiply(products, self.weights[part, None], out=out[part])
+
+    def transposed_times(self, vectors: Array) -> Array:
+        """Return `A.T @ vectors`, over all ranks."""
+        shape = (self.n_columns, vectors.shape[1])
+
+        def multiply(part: slice) -> Array:
+            block = self.rows.block(self.index[part])
+            products = block.T @ (vectors[part] * self._factors(part))
+            return np.vstack([self.weights[part] @ vectors[part], products])
+
+        row_bytes = self._row_bytes + 16 * vectors.shape[1]
+        return self.workers.total(multiply, self.workers.blocks(len(vectors), row_bytes), shape)
+
+    def gram(self) -> Array:
+        """Return `A.T @ A`, over all ranks."""
+
+        def multiply(part: slice) -> Array:
+            block = self.rows.block(self.index[part])
+            scaled = np.empty((block.shape[0], self.n_columns), block.dtype)
+            scaled[:, 0] = self.weights[part]
+            block = block.toarray() if sparse.issparse(block) else block
+            np.multiply(block, self._factors(part), out=scaled[:, 1:])
+            self.workers.report(part.start / len(self.index) / 2)
+            return scaled.T @ scaled
+
+        dense_copies = 2 if sparse.issparse(self.rows.X) else 1
+        row_bytes = self._row_bytes + dense_copies * self.n_columns * self.rows.dtype.itemsize
+        blocks = self.workers.blocks(len(self.index), row_bytes)
+        return self.workers.total(multiply, blocks, (self.n_columns, self.n_columns))
+
+    def apply(self, vectors: Array, out: Array) -> None:
+        """Write `(A @ A.T - 2 / D) @ vectors`."""
+        self.times(self.transposed_times(vectors), out)
+
+        def drop_diagonal(part: slice) -> None:
+            out[part] -= 2 * np.square(self.weights[part, None]) * vectors[part]
+
+        self.workers.each(
+            drop_diagonal, self.workers.blocks(len(out), 16 * out.shape[1] + 16, 2**21)
+        )
+
+
+class CosineSpace:
+    """This rank's rows of X under the cosine affinity. `members` are those with a direction."""
+
+    def __init__(self, X: Matrix, workers: Workers, use_gram: bool = False) -> None:
+        self.X, self.rows, self._use_gram = X, StreamedRows(X, workers), use_gram
+        self.dtype = self.rows.dtype
+        self.members = np.flatnonzero(self.rows.inverse_norms)
+        self.positions = self.rows.positions
+
+    def solve(self, index: Array, n_values: int, seed: int, workers: Workers) -> Solution:
+        """Find the top eigenpairs of the graph on these rows of all ranks."""
+        factor = _Factor(self.rows, index, workers)
+        start = self._first_coefficients(factor, block_width(n_values), seed)
+
+        def guess(out: Array) -> None:
+            width = min(out.shape[1], start.shape[1])
+            factor.times(start[:, :width], out[:, :width])
+
+        operator = Operator(factor.apply, factor.degrees)
+        pairs = top_eigenpairs(operator, n_values, self.dtype, seed, workers.stage(0.5, 1), guess)
+        # Beyond the rank of Z come eigenvectors of the term -2 / D. They say nothing of the
+        # spectra, so they are left out of the embedding.
+        top_degree = workers.backend.max(factor.degrees.max(initial=0))
+        telling = pairs.values * top_degree + 2 > np.finfo(self.dtype).eps * (100 + top_degree)
+        volume = workers.backend.sum(factor.degrees.sum())
+        coefficients = factor.transposed_times(pairs.vectors) * (telling * np.sqrt(volume))
+        return pairs.summary() | {"sums": factor.sums, "coordinates": coefficients}
+
+    def _first_coefficients(self, factor: _Factor, width: int, seed: int) -> Array:
+        """Return c for the top eigenvectors of A A', or random ones if A' A is too large."""
+        size, width = factor.n_columns, min(width, factor.n_columns)
+        if not self._use_gram:
+            start = np.random.default_rng(seed).standard_normal((size, width))
+            start[:, 0] = factor.sums / max(factor.sums[0], 1)  # the eigenvector D^1/2, nearly
+            return start
+        gram = factor.gram().astype(self.dtype, copy=False)
+        _, axes = linalg.eigh(gram, subset_by_index=(size - width, size - 1), overwrite_a=True)
+        return factor.workers.backend.broadcast(axes[:, ::-1])
+
+    def embed(self, solution: Solution, index: Array, workers: Workers) -> Array:
+        """Return D^-1/2 u for these rows."""
+        vectors = np.column_stack([solution["sums"], solution["coordinates"]])
+        values = solution["values"][: vectors.shape[1] - 1].astype(self.dtype)
+        products = self.rows.cosines(vectors[1:].T, index)
+
+        def divide(part: slice) -> None:
+            products[part] += vectors[0].astype(self.dtype)
+            divisors = (products[part, :1] - 2) * values + 2
+            # Only a new row can be at or past the pole, by a degree above any in the graph.
+            products[part, 1:] /= np.maximum(divisors, np.finfo(self.dtype).eps)
+
+        workers.each(divide, workers.blocks(len(index), 32 * vectors.shape[1], 2**21))
+        return products[:, 1:]
+
+    def anchor(self, row: int, workers: Workers) -> Any:
+        """Return a row in the form that `closeness` takes."""
+        return self.rows.dense(np.array([row]))
+
+    def closeness(self, anchor: Any, index: Array, workers: Workers) -> Array:
+        """Return a number for each of these rows that rises with its affinity to the anchor."""
+        return self.rows.own_cosines(anchor, np.zeros(len(index), np.intp), index)

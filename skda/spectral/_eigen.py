@@ -1,0 +1,181 @@
+"""The top eigenpairs of a symmetric operator whose rows are spread over threads and ranks.
+
+This is LOBPCG (Knyazev 2001) with an orthonormal basis (Duersch et al. 2018). scipy's cannot sum
+over ranks, and holds a number of copies of the block that no budget can be built on.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from skda._typing import Array
+from skda.spectral._workers import Workers
+
+_MAX_STEPS = 500
+_TOLERANCE = 4e-6
+
+
+class Operator(NamedTuple):
+    """D^-1/2 W D^-1/2, by its action on this rank's rows of a block of vectors."""
+
+    apply: Callable[[Array, Array], None]  # writes the image of its first argument to its second
+    degrees: Array  # zero for a row that is not in the graph
+    precondition: Callable[[Array], None] | None = None  # works in place
+
+
+class Eigenpairs(NamedTuple):
+    """Eigenvalues in descending order, their vectors, and the operator's image of those."""
+
+    values: Array
+    vectors: Array
+    images: Array
+    converged: bool
+
+    def summary(self) -> dict[str, Any]:
+        """Return what every solved graph records. Each connected piece has an eigenvalue of 1."""
+        noise = max(10 * np.finfo(self.vectors.dtype).eps, 1e-10)
+        n_pieces = int(np.count_nonzero(self.values > 1 - noise))
+        return {"values": self.values, "n_pieces": n_pieces, "converged": self.converged}
+
+
+def block_width(n_values: int) -> int:
+    """Return how many vectors are iterated. The spare ones speed up the last wanted ones."""
+    return n_values + 2
+
+
+def solver_bytes(n_rows: int, n_values: int, itemsize: int) -> int:
+    """Return what `top_eigenpairs` holds: the basis, its image and the projected problem."""
+    width = 3 * block_width(n_values)
+    return 2 * n_rows * width * itemsize + 10 * 8 * width**2
+
+
+class _Basis:
+    """Orthonormal columns and their images, updated in place a few rows at a time."""
+
+    def __init__(self, n_rows: int, capacity: int, dtype: np.dtype, workers: Workers) -> None:
+        self.vectors = np.zeros((n_rows, capacity), dtype)
+        self.images = np.zeros((n_rows, capacity), dtype)
+        self.size = 0
+        self._workers = workers
+        self._blocks = workers.blocks(n_rows, 2 * (capacity + 1) * dtype.itemsize, at_most=2**22)
+
+    def _inner(self, left: Array, right: Array) -> Array:
+        shape = (left.shape[1], right.shape[1])
+        return self._workers.total(lambda rows: left[rows].T @ right[rows], self._blocks, shape)
+
+    def _combine(self, array: Array, first: int, coefficients: Array) -> None:
+        """Write combinations of the array's leading columns over those from `first` on."""
+        n_in, n_out = coefficients.shape
+        coefficients = coefficients.astype(array.dtype)
+
+        def combine(rows: slice) -> None:
+            array[rows, first : first + n_out] = array[rows, :n_in] @ coefficients
+
+        self._workers.each(combine, self._blocks)
+
+    def spare(self, n_columns: int) -> Array:
+        """Return the columns in which the next directions are to be written."""
+        return self.vectors[:, self.size : self.size + n_columns]
+
+    def extend(self, n_columns: int, operator: Operator) -> int:
+        """Take in what is new in the spare columns, and return how many directions that is."""
+        noise = 100 * np.finfo(self.vectors.dtype).eps
+        for _ in range(2):  # the second round removes the rounding errors of the first
+            inner = self._inner(self.vectors[:, : self.size + n_columns], self.spare(n_columns))
+            old, own = inner[: self.size], inner[self.size :]
+            lengths = np.sqrt(np.maximum(own.diagonal(), np.finfo(np.float64).tiny))
+            squares, axes = linalg.eigh((own - old.T @ old) / lengths / lengths[:, None])
+            new = squares > noise
+            mix = axes[:, new] / np.sqrt(squares[new]) / lengths[:, None]
+            mix = self._workers.backend.broadcast(np.vstack([-old @ mix, mix]))
+            n_columns = mix.shape[1]
+            if n_columns == 0:
+                return 0
+            self._combine(self.vectors, self.size, mix)
+        operator.apply(self.spare(n_columns), self.images[:, self.size : self.size + n_columns])
+        self.size += n_columns
+        return n_columns
+
+    def rotate(self, width: int) -> Array:
+        """Keep the best `width` vectors, then the step that led to them. Return their values."""
+        vectors, images = self.vectors[:, : self.size], self.images[:, : self.size]
+        projected = self._inner(vectors, images)
+        values, axes = linalg.eigh(-(projected + projected.T) / 2, self._inner(vectors, vectors))
+        best, rest = axes[:, :width], axes[:, width:]
+        step = rest @ np.linalg.qr(rest[:width].T)[0]
+        values, mix = self._workers.backend.broadcast((-values[:width], np.hstack([best, step])))
+        self._combine(self.vectors, 0, mix)
+        self._combine(self.images, 0, mix)
+        self.size = mix.shape[1]
+        return values
+
+    def write_residuals(self, values: Array) -> Array:
+        """Put the leading vectors' residuals in the spare columns, and return their lengths."""
+        width, out = len(values), self.spare(len(values))
+        values = values.astype(out.dtype)
+
+        def write(rows: slice) -> Array:
+            residuals = self.images[rows, :width] - self.vectors[rows, :width] * values
+            out[rows] = residuals
+            return np.einsum("ij,ij->j", residuals, residuals)
+
+        return np.sqrt(self._workers.total(write, self._blocks, (width,)))
+
+    def keep_spare(self, chosen: Array) -> None:
+        """Move the chosen spare columns to the front of the spare ones."""
+        self._combine(self.spare(len(chosen)), 0, np.eye(len(chosen))[:, chosen])
+
+
+def _tolerances(values: Array, dtype: np.dtype) -> Array:
+    """Return the residuals to reach, which are smaller where the eigenvalues crowd at 0 or 1."""
+    scale = min(1 - values[-1], abs(values[:2][-1]))
+    attainable = np.finfo(dtype).eps * (30 * np.sqrt(np.abs(values)) + 0.1)
+    return np.maximum(np.clip(1e-3 * scale, 1e-10, _TOLERANCE), attainable)
+
+
+def top_eigenpairs(
+    operator: Operator,
+    n_values: int,
+    dtype: np.dtype,
+    seed: int,
+    workers: Workers,
+    guess: Callable[[Array], None],
+) -> Eigenpairs:
+    """Find the `n_values` largest eigenpairs, or as many as the graph has rows.
+
+    `guess` writes first vectors into the zeros it is given. Random ones make up the number.
+    """
+    backend, n_rows = workers.backend, len(operator.degrees)
+    width = min(block_width(n_values), int(backend.sum(np.count_nonzero(operator.degrees))))
+    n_values = min(n_values, width)
+    basis = _Basis(n_rows, 3 * width, dtype, workers)
+    if width == 0:
+        return Eigenpairs(np.empty(0), basis.vectors, basis.images, True)
+    guess(basis.spare(width))
+    basis.extend(width, operator)
+    generator = np.random.default_rng([seed, backend.rank])
+    while basis.size < width:
+        missing = width - basis.size
+        for column in basis.spare(missing).T:
+            column[:] = generator.standard_normal(n_rows) * (operator.degrees > 0)
+        basis.extend(missing, operator)
+
+    for step in range(_MAX_STEPS + 1):
+        values = basis.rotate(width)
+        excess = basis.write_residuals(values) / _tolerances(values, dtype)
+        worst = excess[:n_values].max()
+        workers.report(1 / (1 + np.log10(max(worst, 1))))
+        if worst <= 1 or step == _MAX_STEPS:
+            break
+        active = excess > 0.5
+        basis.keep_spare(active)
+        if operator.precondition is not None:
+            operator.precondition(basis.spare(active.sum()))
+        if basis.extend(active.sum(), operator) == 0:  # all that is left is rounding error
+            break
+    wanted = np.s_[:, :n_values]
+    return Eigenpairs(
+        values[:n_values], basis.vectors[wanted], basis.images[wanted], step < _MAX_STEPS
+    )

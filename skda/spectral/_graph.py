@@ -1,0 +1,192 @@
+"""Graphs whose weights are computed pair by pair: every affinity but the cosine."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skda._typing import Array, Matrix
+from skda.spectral._affinity import (
+    Affinity,
+    Rows,
+    fit_affinity,
+    nearest_rows,
+    squared_distances,
+    weight_tiles,
+)
+from skda.spectral._cosine import Solution
+from skda.spectral._eigen import top_eigenpairs
+from skda.spectral._operators import dense_operator, piece_vectors, sparse_operator
+from skda.spectral._rows import fingerprints, take, working_dtype
+from skda.spectral._workers import Workers
+
+
+def _links(neighbours: Array, n_columns: int) -> Matrix:
+    """Return the matrix with a one where a row names a column."""
+    starts = np.arange(len(neighbours) + 1) * neighbours.shape[1]
+    shape = (len(neighbours), n_columns)
+    return sparse.csr_array((np.ones(neighbours.size), neighbours.ravel(), starts), shape)
+
+
+def _given_links(left: Rows, right: Rows, affinity: Affinity) -> Matrix:
+    """Return a part of a sparse precomputed affinity."""
+    links = take(left.X, left.numbers, np.float64)[:, right.numbers]
+    links.data = np.ldexp(links.data, -affinity.exponent)
+    return links
+
+
+def _sparse_weights(rows: Rows, affinity: Affinity, workers: Workers) -> Matrix:
+    """Return the symmetric weights among some rows, without the diagonal."""
+    n_rows = len(rows.numbers)
+    if affinity.name == "precomputed":
+        links = _given_links(rows, rows, affinity)
+        return links - sparse.diags_array(links.diagonal())
+    count = min(affinity.n_neighbors + 1, n_rows)
+    neighbours = nearest_rows(rows, rows, count, affinity, workers)
+    others = neighbours != np.arange(n_rows)[:, None]
+    others[others.all(axis=1), -1] = False  # among many copies, a row may not have found itself
+    links = _links(neighbours[others].reshape(n_rows, count - 1), n_rows)
+    return (links + links.T) / 2
+
+
+def _unpack(solution: Solution) -> tuple[Rows, Affinity]:
+    X = solution["X"]
+    X = sparse.csr_array(X[:3], X[3]) if isinstance(X, tuple) else X
+    return Rows(X, solution["rows"]), Affinity(**solution["affinity"])
+
+
+class GraphSpace:
+    """This rank's rows of X under a pairwise affinity. Solving involves no other rank."""
+
+    def __init__(
+        self,
+        X: Matrix,
+        workers: Workers,
+        name: str,
+        gamma: float | None = None,
+        n_neighbors: int = 0,
+        hold_weights: bool = False,
+    ) -> None:
+        self.X, self.dtype, self._keys = X, working_dtype(X), fingerprints(X, workers)
+        self.members = np.arange(X.shape[0])
+        self.positions = self._keys.view(np.int64) / 2.0**63
+        self._settings, self._hold_weights = (name, gamma, n_neighbors), hold_weights
+        self._affinity: Affinity | None = None
+        if name == "precomputed":
+            _refuse_negative(X)
+
+    def _is_sparse(self, name: str) -> bool:
+        return name == "nearest_neighbors" or (name == "precomputed" and sparse.issparse(self.X))
+
+    def _pack(self, index: Array, workers: Workers) -> Solution:
+        """Return what new rows are compared with. It refers to X, and copies none of it."""
+        X = self.X
+        if self._affinity is None:
+            self._affinity = fit_affinity(*self._settings, X, self._keys, workers.stage(0, 0))
+            if self._affinity.name == "precomputed":
+                _refuse_asymmetric(X, self._affinity, self._product, workers.stage(0, 0))
+        if self._affinity.name == "precomputed":
+            X = None
+        elif sparse.issparse(X):
+            X = (X.data, X.indices, X.indptr, X.shape)
+        return {"X": X, "rows": index, "affinity": self._affinity._asdict()}
+
+    def solve(self, index: Array, n_values: int, seed: int, workers: Workers) -> Solution:
+        """Find the top eigenpairs of the graph on these rows."""
+        solution = self._pack(index, workers)
+        rows, affinity = Rows(self.X, index), Affinity(**solution["affinity"])
+        building, solving = workers.stage(0, 0.4), workers.stage(0.4, 1)
+        known, n_pieces = np.empty((len(index), 0)), 0
+        if self._is_sparse(affinity.name):
+            weights = _sparse_weights(rows, affinity, building)
+            known, n_pieces = piece_vectors(weights, n_values)
+            operator, dtype = sparse_operator(weights, workers), np.dtype(np.float64)
+        else:
+            operator = dense_operator(rows, affinity, self._hold_weights, building)
+            dtype = np.dtype(affinity.dtype)
+
+        def guess(out: Array) -> None:
+            out[:, : known.shape[1]] = known
+
+        pairs = top_eigenpairs(operator, n_values, dtype, seed, solving, guess)
+        # A row of tiny degree has tiny entries, which one more step takes from its neighbours.
+        smooth = pairs.values > 0.5
+        coordinates = np.where(smooth, pairs.images, pairs.vectors)
+        coordinates /= np.where(smooth, pairs.values, 1)
+        coordinates[:, : known.shape[1]] = known
+        roots = np.sqrt(operator.degrees)
+        coordinates *= np.divide(np.linalg.norm(roots), roots, out=roots, where=roots > 0)[:, None]
+        solution |= pairs.summary() | {"coordinates": coordinates, "keys": self._keys[index]}
+        return solution | {"n_pieces": n_pieces or solution["n_pieces"]}
+
+    def embed(self, solution: Solution, index: Array, workers: Workers) -> Array:
+        """Return D^-1/2 u for these rows.
+
+        A row of the graph has its own. Any other takes the weighted mean over the graph's rows,
+        divided by the eigenvalue (Nyström), which is zero if it has no affinity to any.
+        """
+        known, keys = solution["coordinates"], solution["keys"]
+        order = np.argsort(keys, kind="stable")
+        places = order[keys.searchsorted(self._keys[index], sorter=order) % len(keys)]
+        coordinates = known.astype(self.dtype, copy=False)[places]
+        new = np.flatnonzero(keys[places] != self._keys[index])
+        if len(new):
+            vectors = np.column_stack([np.ones(len(known), known.dtype), known])
+            sums = self._product(Rows(self.X, index[new]), *_unpack(solution), vectors, workers)
+            degrees, means = sums[:, :1].copy(), sums[:, 1:]
+            means /= np.where(degrees >= np.finfo(known.dtype).tiny, degrees, np.inf)
+            values = solution["values"][: known.shape[1]]
+            means *= values / (values**2 + (0.1 / len(known)) ** 2)  # 1 / value, but bounded
+            coordinates[new] = means
+        return coordinates
+
+    def _product(
+        self, left: Rows, right: Rows, affinity: Affinity, vectors: Array, workers: Workers
+    ) -> Array:
+        """Return the weights from the left rows to the right ones, times `vectors`."""
+        if affinity.name == "nearest_neighbors":
+            count = min(affinity.n_neighbors, len(vectors))
+            neighbours = nearest_rows(left, right, count, affinity, workers)
+            return _links(neighbours, len(vectors)) @ vectors
+        if self._is_sparse(affinity.name):
+            return _given_links(left, right, affinity) @ vectors
+        sums = np.zeros((len(left.numbers), vectors.shape[1]))
+        for rows, _, product in weight_tiles(
+            left, right, affinity, workers, lambda _, columns, tile: tile @ vectors[columns]
+        ):
+            sums[rows] += product
+        return sums
+
+    def anchor(self, row: int, workers: Workers) -> Any:
+        """Return a row in the form that `closeness` takes."""
+        return self._pack(np.array([row]), workers)
+
+    def closeness(self, anchor: Any, index: Array, workers: Workers) -> Array:
+        """Return a number for each of these rows that rises with its affinity to the anchor."""
+        rows, (seed, affinity) = Rows(self.X, index), _unpack(anchor)
+        if affinity.name == "precomputed":
+            return self._product(rows, seed, affinity, np.ones((1, 1)), workers)[:, 0]
+        closeness = np.empty(len(index))
+        for part, _, tile in squared_distances(rows, seed, affinity, workers, lambda *t: t[2]):
+            closeness[part] = -tile[:, 0]
+        return closeness
+
+
+def _refuse_negative(X: Matrix) -> None:
+    if (least := (X.data if sparse.issparse(X) else X).min(initial=0)) < 0:
+        raise ValueError(
+            f"Negative values in data: a precomputed affinity cannot be below 0, but X has {least}."
+        )
+
+
+def _refuse_asymmetric(
+    X: Matrix, affinity: Affinity, product: Callable[..., Array], workers: Workers
+) -> None:
+    """Compare p' X q with q' X p for some random vectors, which reads X only once."""
+    rows = Rows(X, np.arange(X.shape[0]))
+    probes = np.random.default_rng(0).standard_normal((X.shape[0], 3))
+    images = product(rows, rows, affinity, probes, workers)
+    forms = probes.T @ images
+    if np.abs(forms - forms.T).max() > 1e-4 * np.linalg.norm(images):
+        raise ValueError("A precomputed affinity must be symmetric: pass (X + X.T) / 2.")

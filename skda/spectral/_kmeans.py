@@ -1,0 +1,111 @@
+"""k-means on the rows of an embedding, which may be spread over ranks.
+
+Restarts run on a sample. The best of them is then settled on all rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from sklearn.cluster import kmeans_plusplus
+
+from skda._backend import Backend, row_blocks
+from skda._kernels import spectral as kernels
+from skda._typing import Array
+from skda.spectral._rows import draw_rows, gather_rows
+from skda.spectral._workers import Workers
+
+_RESTARTS = 10
+_MAX_STEPS = 300
+_SETTLED = 1e-8  # the sum of the centres' squared moves
+_SAME_POINT = 1e-9  # a squared distance that is only rounding error
+
+
+def sample_size(n_clusters: int) -> int:
+    """Return how many rows the restarts run on."""
+    return max(2048, 8 * n_clusters)
+
+
+class Assignment(NamedTuple):
+    """This rank's labels and squared distances, with the means and totals over all ranks."""
+
+    labels: Array
+    squares: Array
+    means: Array
+    counts: Array
+    inertia: float
+
+
+def assign(points: Array, index: Array, centres: Array, backend: Backend) -> Assignment:
+    """Give the rows `points[index]` to their nearest centres. An unused centre is its own mean."""
+    labels, squares = np.empty(len(index), np.intp), np.empty(len(index))
+    shape = (len(centres), centres.shape[1] + 1)
+
+    def assign_block(rows: slice) -> Array:
+        sums = np.zeros(shape)
+        kernels.assign(points, index[rows], centres, labels[rows], squares[rows], sums)
+        return sums
+
+    blocks = row_blocks(len(index), max(256, 2**21 // (centres.size + 32)))
+    sums = backend.sum(sum(backend.imap(assign_block, blocks), np.zeros(shape)))
+    counts = sums[:, -1:]
+    means = np.divide(sums[:, :-1], counts, out=centres.copy(), where=counts > 0)
+    return Assignment(labels, squares, means, counts[:, 0], float(backend.sum(squares.sum())))
+
+
+def _lloyd(points: Array, index: Array, centres: Array, backend: Backend) -> Assignment:
+    for _ in range(_MAX_STEPS):
+        result = assign(points, index, centres, backend)
+        if np.square(result.means - centres).sum() <= _SETTLED:
+            break
+        centres = result.means
+    return result
+
+
+def _best_start(sample: Array, n_clusters: int, seed: int, backend: Backend) -> Array:
+    """Return the best centres of several runs on the sample, which the ranks share out."""
+    index, runs = np.arange(len(sample)), []
+    for number in range(backend.rank, _RESTARTS, backend.size):
+        seeds = kmeans_plusplus(sample.astype(np.float64), n_clusters, random_state=seed + number)
+        result = _lloyd(sample, index, seeds[0], backend.local())
+        runs = [min([*runs, (result.inertia, number, result.means)])]
+    return min(run for best in backend.gather(runs) for run in best)[2]
+
+
+def _relocate(points: Array, index: Array, result: Assignment, backend: Backend) -> Array | None:
+    """Return centres with the least needed one moved to the worst served row, if that gains.
+
+    This finds a cluster that is too small to be in the sample.
+    """
+    worst = [result.squares.argmax()] if len(index) else []
+    offers = backend.gather([(result.squares[i], points[index[i]].tolist()) for i in worst])
+    square, point = max(offer for rank in offers for offer in rank)
+    counts, centres = result.counts, result.means.copy()
+    shares = counts / np.maximum(counts + counts[:, None], 1)
+    merge_costs = cdist(centres, centres, "sqeuclidean") * shares * counts[:, None]
+    np.fill_diagonal(merge_costs, np.inf)
+    kept, freed = np.unravel_index(merge_costs.argmin(), merge_costs.shape)
+    centres[kept] += shares[kept, freed] * (centres[freed] - centres[kept])
+    centres[freed] = point
+    trial = assign(points, index, centres, backend)
+    gains = square > _SAME_POINT and trial.inertia < result.inertia * (1 - 1e-6)
+    return trial.means if gains else None
+
+
+def find_centres(
+    points: Array, index: Array, positions: Array, n_clusters: int, seed: int, workers: Workers
+) -> Array:
+    """Return up to `n_clusters` distinct centres for the rows `points[index]` of all ranks."""
+    backend = workers.backend
+    if backend.sum(len(index)) == 0:
+        return np.empty((0, points.shape[1]))
+    drawn = draw_rows(positions[index], sample_size(n_clusters), seed, workers)
+    sample = gather_rows(points, index, drawn, workers)
+    n_clusters = min(n_clusters, len(sample))
+    result = _lloyd(points, index, _best_start(sample, n_clusters, seed, backend), backend)
+    for _ in range(n_clusters - 1):
+        if (centres := _relocate(points, index, result, backend)) is None:
+            break
+        result = _lloyd(points, index, centres, backend)
+    centres = result.means[result.counts > 0]
+    return centres[~np.tril(cdist(centres, centres, "sqeuclidean") <= _SAME_POINT, -1).any(axis=1)]

@@ -1,0 +1,131 @@
+"""Rows of X, whatever its type and layout, read a block at a time."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skda._backend import row_blocks
+from skda._draws import RowLottery
+from skda._typing import Array, Matrix
+from skda._unit_rows import UnitRows, _storage
+from skda._validation import refuse_non_finite
+from skda.spectral._workers import Workers
+
+
+def working_dtype(X: Matrix) -> np.dtype:
+    """Return float32 for floats that fit it, and float64 for all else."""
+    return np.dtype(np.float32 if X.dtype.kind == "f" and X.dtype.itemsize <= 4 else np.float64)
+
+
+def widest_row(X: Matrix) -> int:
+    """Return the most values that a row stores."""
+    if not sparse.issparse(X):
+        return X.shape[1]
+    starts = X.indptr
+    blocks = row_blocks(X.shape[0], 2**12)
+    return max([1, *(int((starts[1:][rows] - starts[rows]).max()) for rows in blocks)])
+
+
+def bytes_to_take(X: Matrix) -> int:
+    """Return the most that `take` allocates for a row."""
+    return 32 + widest_row(X) * (X.dtype.itemsize + (32 if sparse.issparse(X) else 8))
+
+
+def as_slice(index: Array) -> Array | slice:
+    """Return a run of consecutive row numbers as a slice, which indexes without copying."""
+    is_run = len(index) and (np.diff(index) == 1).all()
+    return slice(int(index[0]), int(index[-1]) + 1) if is_run else index
+
+
+def take(X: Matrix, index: Array, dtype: Any) -> Matrix:
+    """Return some rows as C-ordered floats or as tidy CSR. Dense ones may be a view of X."""
+    if not sparse.issparse(X):
+        return np.require(X[as_slice(index)], dtype, "CA")
+    block = sparse.csr_array(X[index]).astype(dtype, copy=False)
+    block.sum_duplicates()
+    return block
+
+
+class StreamedRows(UnitRows):
+    """Unit rows of any numeric X. What the kernels cannot read is converted a task at a time."""
+
+    def __init__(self, X: Matrix, workers: Workers) -> None:
+        self._dtype = working_dtype(X)
+        is_laid_out = sparse.issparse(X) or (X.flags.c_contiguous and X.flags.aligned)
+        self._is_readable = X.dtype == self._dtype and is_laid_out
+        self._task_rows = max(1, min(workers.scratch, 2**22) // (2 * bytes_to_take(X)))
+        super().__init__(X, workers.backend)
+
+    # `UnitRows` takes its precision from X, which here may hold integers.
+    dtype = property(lambda self: self._dtype, lambda self, dtype: None)
+
+    def block(self, index: Array) -> Matrix:
+        """Return rows that `inverse_norms` brings to unit length."""
+        if self._exponents is None or not self._exponents[index].any():
+            return take(self.X, index, self.dtype)
+        return super()._copy(index).astype(self.dtype, copy=False)
+
+    _copy = block
+
+    def _locate(self, index: Array) -> tuple[Any, Array]:
+        if self._is_readable:
+            return super()._locate(index)
+        return _storage(self.block(index)), np.arange(len(index), dtype=np.uint64)
+
+    def _parts(self, n_rows: int, n_vectors: int = 1) -> list[slice]:
+        parts = super()._parts(n_rows, n_vectors)
+        if not parts or (self._is_readable and self._exponents is None):
+            return parts
+        return row_blocks(n_rows, min(parts[0].stop, self._task_rows))
+
+
+def fingerprints(X: Matrix, workers: Workers) -> Array:
+    """Return a 64-bit key of each row's values, whatever their type. Refuse NaN and infinity."""
+    if sparse.issparse(X):
+        type(X)((X.data, X.indices, X.indptr), X.shape).check_format()
+    multipliers = np.random.PCG64(0).random_raw(X.shape[1]) | np.uint64(1)
+    keys = np.empty(X.shape[0], np.uint64)
+
+    def scramble(values: Array) -> Array:
+        if not np.isfinite(values).all():
+            refuse_non_finite(X)
+        bits = (values + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
+        bits ^= bits >> np.uint64(32)
+        return bits
+
+    def hash_rows(rows: slice) -> None:
+        block = take(X, np.arange(rows.start, rows.stop), np.float64)
+        if sparse.issparse(block):
+            block.data = scramble(block.data)
+            keys[rows] = block @ multipliers
+        else:
+            keys[rows] = np.einsum("ij,j->i", scramble(block), multipliers)
+
+    workers.each(hash_rows, workers.blocks(X.shape[0], 3 * bytes_to_take(X), at_most=2**21))
+    return keys
+
+
+def draw_rows(positions: Array, count: int, seed: int, workers: Workers) -> Array:
+    """Draw up to `count` of all ranks' rows, by content. Those held elsewhere are -1."""
+    total = int(workers.backend.sum(len(positions)))
+    places = np.sort(np.random.default_rng(seed).choice(total, min(count, total), replace=False))
+    lottery = RowLottery(positions, workers.backend)
+    return lottery.draw(np.ones(len(positions)), (places + 0.5) / total)
+
+
+def gather_rows(X: Matrix, index: Array, drawn: Array, workers: Workers) -> Matrix:
+    """Give every rank the rows `index[drawn]`, from whichever rank holds each."""
+    backend, dtype = workers.backend, working_dtype(X)
+    if sparse.issparse(X):
+        mine = np.flatnonzero(drawn >= 0)
+        places, blocks = zip(
+            *backend.gather((mine, take(X, index[drawn[mine]], dtype))), strict=True
+        )
+        return sparse.vstack(blocks, "csr")[np.argsort(np.concatenate(places))]
+    gathered = np.zeros((len(drawn), X.shape[1]), dtype)
+    for rows in workers.blocks(len(drawn), 16 * X.shape[1]):
+        mine = drawn[rows] >= 0
+        gathered[rows][mine] = X[index[drawn[rows][mine]]]
+        gathered[rows] = backend.sum(gathered[rows])
+    return gathered

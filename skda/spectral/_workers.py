@@ -1,0 +1,56 @@
+"""The threads and ranks of one call, with the memory that each thread may use."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._backend.threads import ThreadPool
+from skda._typing import Array
+
+
+@dataclass(frozen=True)
+class Workers:
+    """A backend, the bytes that one task may allocate, and who hears the fraction done."""
+
+    backend: Backend
+    scratch: int
+    report: Callable[[float], None] = lambda fraction: None
+
+    def blocks(self, n_rows: int, row_bytes: int, at_most: int = 2**62) -> list[slice]:
+        """Cut rows into even tasks that fit the scratch, and are `at_most` bytes each."""
+        size = max(1, min(self.scratch, at_most) // row_bytes)
+        n_blocks = max(1, -(-n_rows // size))
+        return row_blocks(n_rows, max(1, -(-n_rows // n_blocks)))
+
+    def each(self, task: Callable[[slice], None], blocks: list[slice]) -> None:
+        """Run a task on every block."""
+        self.backend.map(task, blocks)
+
+    def total(
+        self, task: Callable[[slice], Array], blocks: list[slice], shape: tuple[int, ...]
+    ) -> Array:
+        """Add up a task's results over blocks and ranks, in float64 and in a fixed order."""
+        total = np.zeros(shape)
+        for result in self.backend.imap(task, blocks):
+            total += result
+        return self.backend.sum(total)
+
+    def local(self) -> "Workers":
+        """Return this rank's threads alone."""
+        return replace(self, backend=self.backend.local())
+
+    def stage(self, start: float, end: float) -> "Workers":
+        """Return the same workers, reporting on a part of the whole job."""
+        return replace(self, report=lambda fraction: self.report(start + fraction * (end - start)))
+
+
+@contextmanager
+def fewer_threads(backend: Backend, n_threads: int) -> Iterator[None]:
+    """Leave the backend with at most `n_threads`, when the budget has no room for more."""
+    with ThreadPool(min(n_threads, backend.n_threads)) as pool:
+        # In place, since an MPI backend must itself know of any failure that it has reported.
+        Backend.__init__(backend, pool)
+        yield
