@@ -28,13 +28,17 @@ class Backend:
     ) -> Iterator[_Result]:
         """Apply `function` on the threads, yielding in order with few results held at once.
 
-        Ctrl-C waits for the calls under way, so each should take well under a second.
+        Ctrl-C waits for the calls under way, so each should be short or call `checkpoint`.
         """
         return self._pool.imap(function, items)
 
     def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
         """Return the results of `imap` as a list."""
         return list(self.imap(function, items))
+
+    def checkpoint(self) -> None:
+        """From inside a long task of `map`, stop if the fit was interrupted or has failed."""
+        self._pool.checkpoint()
 
     def local(self) -> "Backend":
         """Return this rank's threads alone, for work that involves no other rank."""

@@ -4,9 +4,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, Self, TypeVar
 
@@ -81,20 +81,31 @@ class ThreadPool:
 
     def __init__(self, n_threads: int) -> None:
         self.n_threads = n_threads
-        self._executor = ThreadPoolExecutor(n_threads, "skda") if n_threads > 1 else None
+        self._closing = False
+        self._thread = threading.local()
+        mark = partial(setattr, self._thread, "is_worker", True)
+        self._executor = ThreadPoolExecutor(n_threads, "skda", mark) if n_threads > 1 else None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._closing = True
         if self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
+
+    def checkpoint(self) -> None:
+        """End the calling task if its result is no longer wanted."""
+        if self._closing:
+            raise CancelledError
 
     def imap(
         self, function: Callable[[_Item], _Result], items: Iterable[_Item]
     ) -> Iterator[_Result]:
         """Yield `function(item)` in order, with at most two calls a thread outstanding."""
-        if self._executor is None or (isinstance(items, Sized) and len(items) < 2):
+        # A worker that waited for other workers could wait for ever, so it does its own work.
+        nested = hasattr(self._thread, "is_worker")
+        if self._executor is None or nested or (isinstance(items, Sized) and len(items) < 2):
             yield from map(function, items)
             return
         pending: deque[Future[_Result]] = deque()

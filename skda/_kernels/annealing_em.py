@@ -1,0 +1,232 @@
+"""Expectation and maximisation at one temperature: equations 9 to 13 of Fox, Mani and Pyne.
+
+Coordinates are in units of the width. Points and centres are grouped into independent pieces,
+and each kernel works on the pieces it is given. A point considers only its home, which is its
+best centre so far, and that centre's neighbours.
+"""
+
+import math
+from typing import NamedTuple
+
+from skda._kernels.jit import vector_kernel
+from skda._typing import Array
+
+_SPONGE_WEIGHT = 0.1  # of the mean cluster's
+_EARSHOT = 6.5  # standard deviations
+
+
+class Points(NamedTuple):
+    start: Array  # piece p has points start[p] to start[p + 1]
+    position: Array
+    weight: Array
+    home: Array
+    n_near: Array  # how much of `near` and `share` is in use: 0 for a point in the sponge
+    near: Array  # (points, places): nearby centres
+    share: Array  # (points, places): weight times membership
+    free_energy: Array  # the point's term, with masses N p(k) in place of weights p(k)
+
+
+class Centres(NamedTuple):
+    start: Array  # piece p has centres start[p] to start[p] + count[p]
+    count: Array
+    position: Array
+    mass: Array  # N p(k)
+    log_mass: Array
+    neighbours: Array  # (centres, places - 1): other centres of the piece, nearest first
+    apart: Array  # their distances
+    moved: Array  # whether its last step passed the tolerance
+    awake: Array  # whether it or a centre in earshot moved: other centres' points are left alone
+
+
+class Climate(NamedTuple):
+    temperature: float
+    # The cost of a centre is distance**2 / 2 - weighting * log p(k). The paper's weighting is T.
+    weighting: float
+    cutoff: float
+    negligible: float  # memberships below exp(-negligible) of a point's greatest are dropped
+
+
+@vector_kernel
+def squared_distance(A: Array, a: int, B: Array, b: int) -> float:
+    """Return the squared distance between rows A[a] and B[b]."""
+    if A.shape[1] == 2:
+        return (A[a, 0] - B[b, 0]) ** 2 + (A[a, 1] - B[b, 1]) ** 2
+    total = 0.0
+    for axis in range(A.shape[1]):
+        total += (A[a, axis] - B[b, axis]) ** 2
+    return total
+
+
+@vector_kernel
+def refresh(centres: Centres, pieces: Array, earshot: float) -> None:
+    """Bring `log_mass`, `awake` and the neighbours' distances and order up to date."""
+    start, count, position, mass, log_mass, neighbours, apart, moved, awake = centres
+    for piece in pieces:
+        for centre in range(start[piece], start[piece] + count[piece]):
+            log_mass[centre] = math.log(max(mass[centre], 1e-300))
+            awake[centre] = moved[centre]
+            for slot in range(min(count[piece] - 1, neighbours.shape[1])):
+                other = neighbours[centre, slot]
+                distance = math.sqrt(squared_distance(position, centre, position, other))
+                awake[centre] |= moved[other] and distance < earshot
+                place = slot
+                while place and apart[centre, place - 1] > distance:
+                    apart[centre, place] = apart[centre, place - 1]
+                    neighbours[centre, place] = neighbours[centre, place - 1]
+                    place -= 1
+                apart[centre, place], neighbours[centre, place] = distance, other
+
+
+@vector_kernel
+def memberships(points: Points, centres: Centres, pieces: Array, climate: Climate) -> None:
+    """Fill each point's list (equations 10 and 11) and its term of the free energy (9).
+
+    At temperature zero a point goes wholly to its cheapest centre within the cutoff.
+    """
+    first_point, X, weight, home, n_near, near, share, free_energy = points
+    start, count, Y, mass, log_mass, neighbours, apart, _, awake = centres
+    temperature, weighting, cutoff, negligible = climate
+    window = negligible * temperature
+    limit = cutoff * cutoff if temperature == 0 else math.inf
+    for piece in pieces:
+        heaviest, total_mass = -math.inf, 1e-300
+        for centre in range(start[piece], start[piece] + count[piece]):
+            heaviest = max(heaviest, log_mass[centre])
+            total_mass += mass[centre]
+        sponge = cutoff * cutoff / 2
+        if weighting > 0 and sponge < math.inf:
+            sponge -= weighting * math.log(_SPONGE_WEIGHT * total_mass / count[piece])
+        n_neighbours = min(count[piece] - 1, neighbours.shape[1])
+        for point in range(first_point[piece], first_point[piece + 1]):
+            old_home = home[point]
+            if not awake[old_home]:
+                continue
+            squared = squared_distance(X, point, Y, old_home)
+            best = squared / 2 - weighting * log_mass[old_home]
+            near[point, 0], share[point, 0], length = old_home, best, 1
+            if squared > limit:
+                best, length = math.inf, 0
+            if n_neighbours:
+                # By the triangle inequality, no centre further than this from home can compete.
+                slack = max(best + weighting * heaviest + window, 0.0)
+                reach = math.sqrt(squared) + math.sqrt(2 * slack)
+                for slot in range(n_neighbours):
+                    if apart[old_home, slot] > reach:
+                        break
+                    centre = neighbours[old_home, slot]
+                    squared = squared_distance(X, point, Y, centre)
+                    cost = squared / 2 - weighting * log_mass[centre]
+                    if cost < best + window and squared <= limit:
+                        near[point, length], share[point, length] = centre, cost
+                        length += 1
+                        if cost < best:
+                            best, home[point] = cost, centre
+            if length == 0 or (temperature > 0 and sponge < best - window):
+                n_near[point], best = 0, sponge
+            elif temperature == 0 or (length == 1 and sponge > best + window):
+                n_near[point], near[point, 0], share[point, 0] = 1, home[point], weight[point]
+            else:
+                partition = 0.0
+                if sponge < best + window:
+                    partition = math.exp((best - sponge) / temperature)
+                for slot in range(length):
+                    excess = share[point, slot] - best
+                    share[point, slot] = math.exp(-excess / temperature) if excess else 1.0
+                    partition += share[point, slot]
+                for slot in range(length):
+                    share[point, slot] *= weight[point] / partition
+                n_near[point] = length
+                best -= temperature * math.log(partition)
+            free_energy[point] = weight[point] * best
+
+
+@vector_kernel
+def pull(points: Points, centres: Centres, pieces: Array, sums: Array) -> None:
+    """Sum each centre's offsets to its members, with their mass in the last column."""
+    first_point, X, _, _, n_near, near, share, _ = points
+    Y, n_features = centres.position, X.shape[1]
+    for piece in pieces:
+        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+            for column in range(n_features + 1):
+                sums[centre, column] = 0.0
+        for point in range(first_point[piece], first_point[piece + 1]):
+            for slot in range(n_near[point]):
+                centre, amount = near[point, slot], share[point, slot]
+                sums[centre, n_features] += amount
+                if n_features == 2:
+                    sums[centre, 0] += amount * (X[point, 0] - Y[centre, 0])
+                    sums[centre, 1] += amount * (X[point, 1] - Y[centre, 1])
+                    continue
+                for axis in range(n_features):
+                    sums[centre, axis] += amount * (X[point, axis] - Y[centre, axis])
+
+
+@vector_kernel
+def move(centres: Centres, pieces: Array, sums: Array, tolerance: float) -> int:
+    """Move centres to their members' mean and reweigh them (equations 12 and 13).
+
+    Pieces with a squared step above `tolerance` go to the front of `pieces`. Returns their number.
+    """
+    start, count, position, mass = centres[:4]
+    n_features, n_moving = position.shape[1], 0
+    for index in range(len(pieces)):
+        piece, moving = pieces[index], False
+        for centre in range(start[piece], start[piece] + count[piece]):
+            mass[centre], squared = sums[centre, n_features], 0.0
+            if mass[centre] > 1e-290:
+                for axis in range(n_features):
+                    step = sums[centre, axis] / mass[centre]
+                    position[centre, axis] += step
+                    squared += step * step
+            centres.moved[centre] = squared > tolerance
+            moving |= squared > tolerance
+        if moving:
+            pieces[index], pieces[n_moving] = pieces[n_moving], piece
+            n_moving += 1
+    return n_moving
+
+
+@vector_kernel
+def equilibrate(
+    points: Points,
+    centres: Centres,
+    pieces: Array,
+    climate: Climate,
+    max_steps: int,
+    tolerance: float,
+    sums: Array,
+) -> int:
+    """Run EM on each piece until its centres are at rest. Returns what `move` does."""
+    for _ in range(max_steps):
+        memberships(points, centres, pieces, climate)
+        pull(points, centres, pieces, sums)
+        n_moving = move(centres, pieces, sums, tolerance)
+        pieces = pieces[:n_moving]
+        refresh(centres, pieces, _EARSHOT * math.sqrt(climate.weighting))
+    return len(pieces)
+
+
+@vector_kernel
+def indecision(points: Points, pieces: Array, total: Array) -> None:
+    """Add M (1 - M) over each centre's members: the freezing factor (15), times N."""
+    for piece in pieces:
+        for point in range(points.start[piece], points.start[piece + 1]):
+            for slot in range(points.n_near[point]):
+                amount = points.share[point, slot]
+                total[points.near[point, slot]] += amount * (1 - amount / points.weight[point])
+
+
+@vector_kernel
+def usefulness(points: Points, centres: Centres, cutoff: float, total: Array) -> None:
+    """Add up how much the squared error would grow without each centre. For a single piece."""
+    X, Y, neighbours = points.position, centres.position, centres.neighbours
+    for point in range(len(X)):
+        if not points.n_near[point]:
+            continue
+        home = points.home[point]
+        own, runner_up = squared_distance(X, point, Y, home), cutoff * cutoff
+        for slot in range(min(centres.count[0] - 1, neighbours.shape[1])):
+            if centres.apart[home, slot] > math.sqrt(own) + math.sqrt(runner_up):
+                break
+            runner_up = min(runner_up, squared_distance(X, point, Y, neighbours[home, slot]))
+        total[home] += points.weight[point] * (runner_up - own)

@@ -1,0 +1,143 @@
+"""Add, remove and link centres, on the arrays of `annealing_em`.
+
+A kernel that changes pieces moves them to the front of `pieces`, and returns their number.
+"""
+
+import math
+
+from skda._kernels.annealing_em import Centres, Points, squared_distance
+from skda._kernels.jit import vector_kernel
+from skda._typing import Array
+
+
+@vector_kernel
+def link_nearest(centres: Centres, pieces: Array) -> None:
+    """Fill the neighbour table by comparing all pairs of a piece's centres."""
+    start, count, position, _, _, neighbours, apart = centres[:7]
+    for piece in pieces:
+        for centre in range(start[piece], start[piece] + count[piece]):
+            filled, centres.moved[centre] = 0, True
+            for other in range(start[piece], start[piece] + count[piece]):
+                squared = squared_distance(position, centre, position, other)
+                full = filled == neighbours.shape[1]
+                if other == centre or (full and squared >= apart[centre, filled - 1]):
+                    continue
+                filled += not full
+                place = filled - 1
+                while place and apart[centre, place - 1] > squared:
+                    apart[centre, place] = apart[centre, place - 1]
+                    neighbours[centre, place] = neighbours[centre, place - 1]
+                    place -= 1
+                apart[centre, place], neighbours[centre, place] = squared, other
+
+
+@vector_kernel
+def split(
+    centres: Centres, pieces: Array, chosen: Array, axis: Array, variance: Array, sums: Array
+) -> None:
+    """Split the chosen centres along their axis, while their piece has room.
+
+    The children are the two points with the cluster's mean and skew and most of its variance.
+    That is close to where EM would take the paper's small displacement in dozens of steps.
+    """
+    start, count, position, mass = centres[:4]
+    n_features = position.shape[1]
+    for piece in pieces:
+        for parent in range(start[piece], start[piece] + count[piece]):
+            child = start[piece] + count[piece]
+            if not chosen[parent] or child == start[piece + 1]:
+                continue
+            deviation = math.sqrt(variance[parent])
+            half_skew = sums[parent, n_features] / mass[parent] / deviation / variance[parent] / 2
+            far = math.sqrt(1 + half_skew**2) + abs(half_skew)
+            step = math.copysign(0.85 * deviation, half_skew)
+            for feature in range(n_features):
+                unit = step * axis[parent, feature]
+                position[child, feature] = position[parent, feature] + unit * far
+                position[parent, feature] -= unit / far
+            mass[child] = mass[parent] / (1 + far**2)
+            mass[parent] -= mass[child]
+            count[piece] += 1
+
+
+@vector_kernel
+def mark_small(
+    points: Points, centres: Centres, pieces: Array, min_size: int, doomed: Array, size: Array
+) -> None:
+    """Flag the centres that are home to under `min_size` points. A heavy point counts as many."""
+    for piece in pieces:
+        first, last = centres.start[piece], centres.start[piece] + centres.count[piece]
+        for centre in range(first, last):
+            size[centre] = 0.0
+        for point in range(points.start[piece], points.start[piece + 1]):
+            if points.n_near[point]:
+                size[points.home[point]] += max(points.weight[point], 1.0)
+        for centre in range(first, last):
+            doomed[centre] = size[centre] < min_size
+
+
+@vector_kernel
+def remove(points: Points, centres: Centres, pieces: Array, doomed: Array, renamed: Array) -> int:
+    """Remove the doomed centres, though never a piece's last, and give their points a new home."""
+    start, count, position, mass, _, neighbours = centres[:6]
+    n_changed = 0
+    for piece in pieces:
+        first, kept = start[piece], 0
+        for centre in range(first, first + count[piece]):
+            renamed[centre] = first + kept
+            if not doomed[centre]:
+                mass[first + kept] = mass[centre]
+                for axis in range(position.shape[1]):
+                    position[first + kept, axis] = position[centre, axis]
+                kept += 1
+        if max(kept, 1) == count[piece]:
+            continue
+        for centre in range(first, first + count[piece]):
+            if doomed[centre]:
+                renamed[centre] = first
+                for slot in range(min(count[piece] - 1, neighbours.shape[1])):
+                    if not doomed[neighbours[centre, slot]]:
+                        renamed[centre] = renamed[neighbours[centre, slot]]
+                        break
+        for point in range(points.start[piece], points.start[piece + 1]):
+            points.home[point] = renamed[points.home[point]]
+        count[piece] = max(kept, 1)
+        pieces[n_changed] = piece
+        n_changed += 1
+    return n_changed
+
+
+@vector_kernel
+def seed_sponge(points: Points, centres: Centres, pieces: Array, radius: float) -> int:
+    """Start a centre at each point that is mostly sponge, unless a new one is within `radius`."""
+    start, count, position, mass = centres[:4]
+    n_changed = 0
+    for piece in pieces:
+        first_new = start[piece] + count[piece]
+        for point in range(points.start[piece], points.start[piece + 1]):
+            held = 0.0
+            for slot in range(points.n_near[point]):
+                held += points.share[point, slot]
+            if held > points.weight[point] / 2:
+                continue
+            end = start[piece] + count[piece]
+            # Points come sorted, so the newest seeds are the likeliest to be near.
+            seed = end - 1
+            while (
+                seed >= first_new
+                and squared_distance(points.position, point, position, seed) > radius * radius
+            ):
+                seed -= 1
+            if seed < first_new:
+                if end == start[piece + 1]:
+                    continue
+                seed, mass[end] = end, 0.0
+                for axis in range(position.shape[1]):
+                    position[seed, axis] = points.position[point, axis]
+                count[piece] += 1
+            mass[seed] += points.weight[point]
+            points.home[point] = seed
+        if start[piece] + count[piece] > first_new:
+            pieces[n_changed] = piece
+            n_changed += 1
+    return n_changed

@@ -1,0 +1,137 @@
+"""Find each cluster's widest direction, on the arrays of `annealing_em`.
+
+A cluster is unstable once the top eigenvalue of its covariance passes the temperature (equation
+14 of Fox, Mani and Pyne, without term c). Power iteration finds it with no d x d matrix.
+"""
+
+import math
+
+from skda._kernels.annealing_em import Centres, Points, squared_distance
+from skda._kernels.jit import vector_kernel
+from skda._typing import Array
+
+# A width is three standard deviations, so this is a true cluster's variance.
+NATURAL_TEMPERATURE = 1 / 9
+
+_POWER_STEPS = 3
+
+
+@vector_kernel
+def aim(points: Points, centres: Centres, pieces: Array, axis: Array, sums: Array) -> None:
+    """Point each `axis` at the centre's most telling member, and sum squared distances.
+
+    The sum goes in the first column of `sums`, and the second is scratch.
+    """
+    first_point, X, _, _, n_near, near, share, _ = points
+    Y = centres.position
+    for piece in pieces:
+        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+            sums[centre, 0], sums[centre, 1] = 0.0, -1.0
+        for point in range(first_point[piece], first_point[piece + 1]):
+            for slot in range(n_near[point]):
+                centre = near[point, slot]
+                squared = squared_distance(X, point, Y, centre)
+                sums[centre, 0] += share[point, slot] * squared
+                # By membership, not weight, so that a weight acts as repeats of its row do.
+                telling = share[point, slot] / points.weight[point] * squared
+                if telling > sums[centre, 1]:
+                    sums[centre, 1] = telling
+                    for feature in range(X.shape[1]):
+                        axis[centre, feature] = X[point, feature] - Y[centre, feature]
+
+
+@vector_kernel
+def scatter(points: Points, centres: Centres, pieces: Array, axis: Array, sums: Array) -> None:
+    """Sum each centre's scatter matrix times its `axis`, with the third moment as last column."""
+    first_point, X, _, _, n_near, near, share, _ = points
+    Y, n_features = centres.position, X.shape[1]
+    for piece in pieces:
+        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+            for column in range(n_features + 1):
+                sums[centre, column] = 0.0
+        for point in range(first_point[piece], first_point[piece + 1]):
+            for slot in range(n_near[point]):
+                centre, amount = near[point, slot], share[point, slot]
+                if n_features == 2:
+                    across, up = X[point, 0] - Y[centre, 0], X[point, 1] - Y[centre, 1]
+                    along = across * axis[centre, 0] + up * axis[centre, 1]
+                    sums[centre, 0] += amount * along * across
+                    sums[centre, 1] += amount * along * up
+                else:
+                    along = 0.0
+                    for feature in range(n_features):
+                        along += (X[point, feature] - Y[centre, feature]) * axis[centre, feature]
+                    for feature in range(n_features):
+                        offset = X[point, feature] - Y[centre, feature]
+                        sums[centre, feature] += amount * along * offset
+                sums[centre, n_features] += amount * along * along * along
+
+
+@vector_kernel
+def turn(centres: Centres, pieces: Array, axis: Array, sums: Array, variance: Array) -> None:
+    """Finish a step of power iteration: the new unit `axis`, and the variance along it."""
+    n_features = axis.shape[1]
+    for piece in pieces:
+        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+            mass, squared = max(centres.mass[centre], 1e-100), 0.0
+            for feature in range(n_features):
+                squared += (sums[centre, feature] / mass) ** 2
+            variance[centre] = math.sqrt(squared)
+            if squared > 0:
+                for feature in range(n_features):
+                    axis[centre, feature] = sums[centre, feature] / mass / variance[centre]
+
+
+@vector_kernel
+def natural_variance(mass: float, n_features: int) -> float:
+    """Return the most variance that a true cluster of this mass shows along any direction.
+
+    This is the Marchenko-Pastur edge, with a margin that about one cluster in 1,000 exceeds.
+    """
+    noise = (math.sqrt(n_features) + 0.9) / math.sqrt(max(mass, 1e-100))
+    return NATURAL_TEMPERATURE * (1 + noise) ** 2
+
+
+@vector_kernel
+def mark_wide(
+    centres: Centres, pieces: Array, variance: Array, critical: float, wide: Array
+) -> int:
+    """Flag the centres whose variance passes both `critical` and a true cluster's."""
+    n_marked = 0
+    for piece in pieces:
+        any_wide = False
+        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+            natural = natural_variance(centres.mass[centre], centres.position.shape[1])
+            wide[centre] = variance[centre] > max(critical, natural)
+            any_wide |= wide[centre]
+        if any_wide:
+            pieces[n_marked] = piece
+            n_marked += 1
+    return n_marked
+
+
+@vector_kernel
+def find_unstable(
+    points: Points,
+    centres: Centres,
+    pieces: Array,
+    critical: float,
+    unstable: Array,
+    axis: Array,
+    variance: Array,
+    sums: Array,
+) -> int:
+    """Flag the centres that should split, and leave what `split` needs in the other arrays.
+
+    Their pieces go to the front of `pieces`. Returns the number of those.
+    """
+    # No direction holds more than the total variance, which rules most pieces out.
+    aim(points, centres, pieces, axis, sums)
+    for piece in pieces:
+        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+            variance[centre] = sums[centre, 0] / max(centres.mass[centre], 1e-100)
+    suspects = pieces[: mark_wide(centres, pieces, variance, critical, unstable)]
+    for _ in range(_POWER_STEPS):
+        scatter(points, centres, suspects, axis, sums)
+        turn(centres, suspects, axis, sums, variance)
+    return mark_wide(centres, suspects, variance, critical, unstable)

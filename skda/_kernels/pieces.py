@@ -1,0 +1,35 @@
+"""Cut points into pieces that are too far apart to interact."""
+
+import math
+
+from skda._kernels.jit import kernel
+from skda._typing import Array
+
+
+@kernel
+def cut_at_gaps(
+    values: Array, order: Array, gap: float, piece: Array, latest: Array, renamed: Array
+) -> int:
+    """Split each piece wherever its `values`, which `order` sorts, leave a gap wider than `gap`.
+
+    `latest` and `renamed` are scratch, with one slot an old piece. Returns the new piece count.
+    """
+    for old in range(len(latest)):
+        latest[old] = -math.inf
+    count = 0
+    for point in order:
+        old = piece[point]
+        if latest[old] == -math.inf or values[point] - latest[old] > gap:
+            renamed[old] = count
+            count += 1
+        latest[old] = values[point]
+        piece[point] = renamed[old]
+    return count
+
+
+@kernel
+def counting_sort(group: Array, cursor: Array, order: Array) -> None:
+    """Fill `order` with a stable sort of `group`. `cursor` enters as each group's start."""
+    for item in range(len(group)):
+        order[cursor[group[item]]] = item
+        cursor[group[item]] += 1

@@ -1,0 +1,210 @@
+"""The DeterministicAnnealing estimator."""
+
+import math
+import warnings
+from typing import Any, Self
+
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from skda._backend import open_backend
+from skda._base import Clusterer
+from skda._parameters import check_int, check_real
+from skda._typing import Array, Matrix
+from skda._validation import check_enough_rows, check_rows, check_weights
+from skda.annealing._fit import fit_annealing
+from skda.annealing._model import Model
+from skda.annealing._widths import Widths, check_widths
+
+_MOST_DENSE_BYTES = 2**32
+
+
+class DeterministicAnnealing(Clusterer):
+    """Clustering by deterministic annealing, with a noise sponge and position-dependent widths.
+
+    With a width (`scale`, `relative_scale`), clusters split until they are that wide. With
+    `n_clusters` there are exactly that many, as from k-means with no need of restarts. With
+    neither, the count is chosen along the annealing path. Nothing is random.
+
+    Parameters
+    ----------
+    n_clusters : int, default=None
+        The number of clusters. None finds it.
+    scale : float or array-like of shape (n_features,), default=None
+        A cluster at y is ``scale + relative_scale * abs(y)`` wide along each feature. A width
+        is **three standard deviations** of a true cluster.
+    relative_scale : float or array-like of shape (n_features,), default=None
+        The part of the width that grows with position, such as 5e-6 for 5 ppm.
+    cutoff : float, default=None
+        Every member lies within this many widths of its centre, and points in no cluster get -1.
+        None puts every point in a cluster. It needs a width.
+    min_cluster_size : int, default=None
+        Where a width decides the count, smaller clusters are dissolved. None means 2 with a
+        cutoff, so that lone points go to the sponge, and 1 without.
+    n_jobs : int, default=None
+        Threads. None uses the cores that the process is allowed.
+    backend : None, "mpi" or communicator, default=None
+        Under MPI, every rank calls `fit` on its own rows.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters_, n_features)
+        The centres, sorted by their first feature. Always float64, which m/z needs.
+    labels_ : ndarray of shape (n_samples,)
+        The cluster of each row, or -1 for the sponge.
+    n_clusters_ : int
+        The number of clusters.
+    weights_ : ndarray of shape (n_clusters_,)
+        Each cluster's share of the clustered weight: the paper's p(k).
+    inertia_ : float
+        The weighted sum of members' squared distances to their centres, in widths if given.
+    history_ : structured ndarray
+        The fields `temperature`, `n_clusters` and `free_energy`, from hot to cold.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X had them.
+
+    References
+    ----------
+    G. Fox, D. R. Mani and S. Pyne, "Detailed Results of Evaluation of DAVS(c) Deterministic
+    Annealing Clustering and its Application to LC-MS Data Analysis".
+
+    Examples
+    --------
+    >>> from skda import DeterministicAnnealing
+    >>> peaks = [[500.001, 60.0], [500.002, 60.5], [650.3, 90.0], [650.301, 89.0], [800.0, 30.0]]
+    >>> model = DeterministicAnnealing(scale=(0, 2.35), relative_scale=(5.98e-6, 0), cutoff=2)
+    >>> model.fit_predict(peaks)
+    array([ 0,  0,  1,  1, -1])
+    """
+
+    __module__ = "skda"
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        scale: Any = None,
+        relative_scale: Any = None,
+        cutoff: float | None = None,
+        min_cluster_size: int | None = None,
+        n_jobs: int | None = None,
+        backend: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.scale = scale
+        self.relative_scale = relative_scale
+        self.cutoff = cutoff
+        self.min_cluster_size = min_cluster_size
+        self.n_jobs = n_jobs
+        self.backend = backend
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the clusters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+        y : ignored
+            Present for Pipelines.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many points each row stands for. Weights with a mean below 1 are scaled up to it.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        with self._fitting() as backend, self._progress(backend) as bar:
+            X = check_rows(self, X, backend)
+            weight = check_weights(sample_weight, len(X), backend)
+            widths = check_widths(self.scale, self.relative_scale, X.shape[1])
+            cutoff, min_size = self._check_limits(widths)
+            if widths is not None:
+                widths.check_covers(X)
+            count = None if self.n_clusters is None else check_int("n_clusters", self.n_clusters, 1)
+            check_enough_rows(backend.sum(len(X)), count or 1)
+
+            fit = fit_annealing(X, weight, count, widths, cutoff, min_size, backend, bar.update)
+            self.cluster_centers_, self._width_, self._handicap_ = fit.model[:3]
+            self._cutoff_, self._temperature_ = cutoff, float(fit.model.temperature)
+            self.labels_, self.n_clusters_ = fit.labels, len(fit.mass)
+            self.weights_ = fit.mass / fit.mass.sum()
+            self.inertia_, self.history_ = float(fit.inertia), fit.history
+            if count is not None and self.n_clusters_ < count:
+                warnings.warn(
+                    f"Found {self.n_clusters_} clusters, fewer than n_clusters={count}: X has too "
+                    "few distinct points.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+        return self
+
+    def _check_limits(self, widths: Widths | None) -> tuple[float, int]:
+        """Return the cutoff, infinite for none, and the least size of a cluster."""
+        cutoff = math.inf
+        if self.cutoff is not None:
+            cutoff = check_real("cutoff", self.cutoff, 1e-50, 1e50, exclusive=True)
+            if widths is None:
+                raise ValueError("cutoff is measured in widths: give scale or relative_scale too.")
+        width_decides = widths is not None and self.n_clusters is None
+        if self.min_cluster_size is None:
+            return cutoff, 2 if width_decides and self.cutoff is not None else 1
+        min_size = check_int("min_cluster_size", self.min_cluster_size, 1)
+        if min_size > 1 and not width_decides:
+            raise ValueError("min_cluster_size needs scale or relative_scale, and n_clusters=None.")
+        return cutoff, min_size
+
+    def _model(self) -> Model:
+        check_is_fitted(self)
+        state = self._width_, self._handicap_, self._cutoff_, self._temperature_
+        return Model(self.cluster_centers_, *state)
+
+    def predict(self, X: Any) -> Array:
+        """Return each row's likeliest cluster within the cutoff, or -1 if there is none.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+
+        Returns
+        -------
+        labels : ndarray of shape (n_samples,)
+            The nearest centre, with an allowance for size where a width decided the count.
+        """
+        model = self._model()
+        with open_backend(None, self.n_jobs) as backend:
+            return model.assign(check_rows(self, X, backend, reset=False), backend)[0]
+
+    def predict_proba(self, X: Any, *, sparse_output: bool = False) -> Matrix:
+        """Return the probability that each row belongs to each cluster.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The points.
+        sparse_output : bool, default=False
+            Return a CSR array, which thousands of clusters need.
+
+        Returns
+        -------
+        memberships : ndarray or CSR array of shape (n_samples, n_clusters_)
+            Rows sum to one. With a cutoff there is one more column, so that -1 is the sponge's.
+        """
+        model = self._model()
+        with open_backend(None, self.n_jobs) as backend:
+            X = check_rows(self, X, backend, reset=False)
+            if not sparse_output and (size := 8 * len(X) * self.n_clusters_) > _MOST_DENSE_BYTES:
+                raise ValueError(
+                    f"Dense memberships of {len(X)} rows in {self.n_clusters_} clusters would take "
+                    f"{size / 1e9:.0f} GB. Pass sparse_output=True."
+                )
+            memberships = model.memberships(X, backend)
+        return memberships if sparse_output else memberships.toarray()

@@ -1,0 +1,125 @@
+"""From validated rows to a model and its labels, by whichever route the parameters ask for."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
+from skda._typing import Array
+from skda.annealing._choose_count import choose_count
+from skda.annealing._find import find_clusters
+from skda.annealing._fixed_count import fit_count
+from skda.annealing._index import CentreIndex
+from skda.annealing._model import Model
+from skda.annealing._pieces import canonical_order
+from skda.annealing._slabs import Rows
+from skda.annealing._widths import Widths
+
+
+class Fit(NamedTuple):
+    model: Model
+    labels: Array
+    mass: Array
+    inertia: float
+    history: Array
+
+
+def fit_annealing(
+    X: Array,
+    weight: Array,
+    n_clusters: int | None,
+    widths: Widths | None,
+    cutoff: float,
+    min_size: int,
+    backend: Backend,
+    progress: Callable[[float], None],
+) -> Fit:
+    """Cluster this rank's rows together with the other ranks'."""
+    rows = Rows(X.astype(np.float64, copy=False), weight)
+    if not weight.all():
+        rows = rows.take(np.flatnonzero(weight))
+    # A weight counts as that many points, unless the weights are plainly fractions of a whole.
+    unit = min(backend.sum(rows.weight.sum()) / backend.sum(len(rows.X)), 1.0)
+    if unit < 1:
+        rows, weight = rows._replace(weight=rows.weight / unit), weight / unit
+
+    length = 1.0
+    if n_clusters is None and widths is not None:
+        (centres, mass), history = find_clusters(rows, widths, cutoff, min_size, backend, progress)
+        handicap = NATURAL_TEMPERATURE * np.log(mass.max(initial=0.0) / mass)
+        model = Model(centres, widths.at(centres), handicap, cutoff, NATURAL_TEMPERATURE)
+    else:
+        model, history, length = _fit_by_count(rows, n_clusters, widths, cutoff, backend, progress)
+    if len(model.centres):
+        model = model.keep(canonical_order(model.centres, model.handicap, 0))
+    model, labels, squared = _settle_labels(model, X, weight, min_size, backend)
+
+    mass = backend.sum(np.bincount(labels + 1, weight, len(model.centres) + 1)[1:].astype(float))
+    inertia = float(backend.sum((weight * squared).sum()))
+    if widths is None:
+        variance = inertia / mass.sum() / X.shape[1]
+        model = model._replace(temperature=max(variance, 1e-300))
+    with np.errstate(over="ignore"):
+        history["temperature"] *= length * length
+        history["free_energy"] *= length * length * unit
+    return Fit(model, labels, mass * unit, inertia * length * length * unit, history)
+
+
+def _fit_by_count(
+    rows: Rows,
+    n_clusters: int | None,
+    widths: Widths | None,
+    cutoff: float,
+    backend: Backend,
+    progress: Callable[[float], None],
+) -> tuple[Model, Array, float]:
+    """Return the model, the history, and the length that served as width if none was given."""
+    rows = rows.take(canonical_order(rows.X, rows.weight, 0))
+    flat = rows.X if widths is None else widths.flatten(rows.X)
+    low = backend.min(flat.min(axis=0, initial=np.inf))
+    high = backend.max(flat.max(axis=0, initial=-np.inf))
+    origin, half_extent = np.clip(0.0, low, high), float((high / 2 - low / 2).max())
+    if widths is not None and half_extent > 1e50:
+        raise ValueError("scale is too small for the data, which span over 1e50 widths.")
+    # A power of two rescales without rounding, and keeps squares within range.
+    length = 1.0 if widths else math.ldexp(0.5, max(math.frexp(half_extent)[1], -1020))
+    position = (flat - origin) / length
+
+    n_clusters = n_clusters or choose_count(position, rows.weight, backend)
+    centres, history = fit_count(position, rows.weight, n_clusters, cutoff, backend, progress)
+    if widths is None:
+        centres, width = centres * length + origin, np.full(centres.shape, length)
+    else:
+        label = CentreIndex(centres, cutoff=cutoff).search(position, backend)[0][:, 0]
+        centres = _member_means(rows, label, widths.unflatten(centres + origin), backend)
+        width = widths.at(centres)
+    model = Model(centres, width, np.zeros(len(centres)), cutoff, NATURAL_TEMPERATURE)
+    return model, history, length
+
+
+def _member_means(rows: Rows, label: Array, centres: Array, backend: Backend) -> Array:
+    """Move centres to their members' mean in the original coordinates."""
+    (X, weight), label = rows.take(np.flatnonzero(label >= 0)), label[label >= 0]
+    sums = np.zeros((len(centres), X.shape[1] + 1))
+    np.add.at(sums, label, np.c_[X - centres[label], np.ones(len(X))] * weight[:, None])
+    sums = backend.sum(sums)
+    return centres + sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)
+
+
+def _settle_labels(
+    model: Model, X: Array, weight: Array, min_size: int, backend: Backend
+) -> tuple[Model, Array, Array]:
+    """Label rows as `predict` will, dropping any cluster that this leaves too small."""
+    labels, squared = model.assign(X, backend)
+    counts = np.where(weight > 0, np.maximum(weight, 1), 0)
+    size = np.bincount(labels + 1, counts, len(model.centres) + 1)[1:].astype(float)
+    if (small := backend.sum(size) < min_size).any():
+        # The others can only gain points, so once is enough.
+        model = model.keep(~small)
+        orphans = np.flatnonzero(np.append(small, False)[labels])
+        labels = np.append(np.cumsum(~small) - 1, -1)[labels]
+        labels[orphans], squared[orphans] = model.assign(X[orphans], backend)
+    return model, labels, squared

@@ -1,0 +1,154 @@
+"""Anneal down to a given number of clusters, then move the centres that did least good."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
+from skda._typing import Array
+from skda.annealing._find import find_clusters
+from skda.annealing._mixture import Mixture
+from skda.annealing._slabs import Rows
+from skda.annealing._system import HISTORY
+from skda.annealing._widths import Widths
+
+_COOLING = 0.6
+_SUPERCOOLING = 1.2
+_MOST_RUNGS = 400
+_FREEZING_STEPS = 6
+_STEPS_A_RUNG = 4
+_LLOYD_STEPS = 30
+_BREATH = 5  # centres moved at once, or a twentieth of them if that is more
+_WORTHWHILE = 1e-4  # as a part of the inertia
+
+
+def fit_count(
+    position: Array,
+    weight: Array,
+    n_clusters: int,
+    cutoff: float,
+    backend: Backend,
+    progress: Callable[[float], None],
+) -> tuple[Array, Array]:
+    """Return `n_clusters` centres, or as many as there are distinct points, and the history."""
+    breath = min(max(_BREATH, n_clusters // 20), n_clusters)
+    mixture = Mixture(position, weight, n_clusters + breath, backend)
+    history = cool(mixture, n_clusters, cutoff, lambda done: progress(done / 2))
+    _relocate(mixture, n_clusters, breath, cutoff, lambda done: progress(0.5 + done / 2))
+    # Neighbour lists can miss a centre, so the last word goes to a search of them all.
+    for _ in range(_LLOYD_STEPS):
+        mixture.equilibrate(0.0, cutoff, 10 * _LLOYD_STEPS, 1e-30)
+        if not mixture.rehome():
+            break
+    return mixture.position.copy(), history
+
+
+def cool(
+    mixture: Mixture, n_clusters: int, cutoff: float, progress: Callable[[float], None]
+) -> Array:
+    """Anneal from one cluster until there are `n_clusters` and they are frozen."""
+    mixture.equilibrate(0.0, math.inf, 2, 0.0)
+    temperature = 2 * mixture.widest_directions()[1][0] or NATURAL_TEMPERATURE
+    history, freezing = [], 0
+    while len(history) < _MOST_RUNGS and freezing < _FREEZING_STEPS:
+        # The sponge closes in on its cutoff as the temperature nears the natural one.
+        reach = cutoff * max(temperature / NATURAL_TEMPERATURE, 1.0)
+        energy = mixture.equilibrate(temperature, reach, _STEPS_A_RUNG, 1e-3 * temperature)
+        history.append((temperature, mixture.count, energy))
+        progress(math.log(mixture.count + 1, n_clusters + 1))
+        if (homeless := mixture.homeless()).any() and not homeless.all():  # prune
+            mixture.remove(homeless)
+            mixture.equilibrate(temperature, reach, 1, 0.0)
+        temperature *= _COOLING
+        if mixture.count < n_clusters:  # split
+            axis, variance, sums = mixture.widest_directions()
+            if variance.any():
+                # Nothing happens above the next critical temperature, so go straight to it.
+                temperature = min(temperature, 0.9 * variance.max() / _SUPERCOOLING)
+                unstable = np.flatnonzero(variance > _SUPERCOOLING * temperature)
+                unstable = unstable[np.argsort(-(mixture.mass * variance)[unstable], kind="stable")]
+                mixture.split(unstable[: n_clusters - mixture.count], axis, variance, sums)
+                continue
+        if reach == cutoff:  # freeze
+            freezing = _FREEZING_STEPS if mixture.is_frozen() else freezing + 1
+    return np.array(history, HISTORY)
+
+
+def lloyd(mixture: Mixture, cutoff: float) -> float:
+    """Equilibrate at zero temperature, and return the inertia. The sponge costs cutoff**2."""
+    inertia = 2 * mixture.equilibrate(0.0, cutoff, 1, 0.0)
+    tolerance = 3e-4 * inertia / mixture.total_weight
+    return 2 * mixture.equilibrate(0.0, cutoff, _LLOYD_STEPS, tolerance)
+
+
+def _grow(mixture: Mixture, count: int, cutoff: float) -> float:
+    """Bring the centres up to `count`, where they help most, and return the inertia."""
+    for _ in range(_MOST_RUNGS):
+        inertia = lloyd(mixture, cutoff)
+        if (homeless := mixture.homeless()).any() and not homeless.all():
+            mixture.remove(homeless)
+            continue
+        if mixture.count >= count and not homeless.any():
+            break
+        axis, variance, sums = mixture.widest_directions()
+        seeds, seed_gain = _sponge_clusters(mixture, cutoff)
+        # Halving a Gaussian removes 2 / pi of its variance along the cut.
+        gain = np.r_[2 / np.pi * mixture.mass * variance, seed_gain]
+        best = np.argsort(-gain, kind="stable")[: max(count - mixture.count, 1)]
+        if not (best := best[gain[best] > 0]).size:
+            break
+        mixture.split(best[best < len(variance)], axis, variance, sums)
+        if (from_sponge := best[best >= len(variance)] - len(variance)).size:
+            mixture.add(seeds[from_sponge])
+    return inertia
+
+
+def _sponge_clusters(mixture: Mixture, cutoff: float) -> tuple[Array, Array]:
+    """Re-cluster the sponge, and return the centres with the inertia that each would save."""
+    if cutoff < math.inf and mixture.backend.sum(len((rows := Rows(*mixture.sponge())).X)):
+        unit = Widths(np.ones(rows.X.shape[1]), np.zeros(rows.X.shape[1]))
+        clusters, _ = find_clusters(rows, unit, cutoff, 1, mixture.backend, lambda _: None)
+        return clusters.centres, clusters.mass * cutoff**2
+    return mixture.position[:0], np.empty(0)
+
+
+def shrink(mixture: Mixture, count: int, cutoff: float) -> float:
+    """Remove the least useful centres until `count` are left, and return the inertia."""
+    while mixture.count > count:
+        doomed, spared = np.zeros((2, mixture.count), bool)
+        excess = mixture.count - count
+        for centre in np.argsort(mixture.usefulness(cutoff), kind="stable"):
+            if not spared[centre]:
+                # Two centres in one cluster both look useless, but only one of them is.
+                doomed[centre] = spared[mixture.centres.neighbours[centre, 0]] = True
+                if not (excess := excess - 1):
+                    break
+        doomed[doomed.argmax()] = not doomed.all()
+        mixture.remove(doomed)
+        inertia = lloyd(mixture, cutoff)
+    return inertia
+
+
+def _relocate(
+    mixture: Mixture, count: int, breath: int, cutoff: float, progress: Callable[[float], None]
+) -> None:
+    """Add centres and take as many away, with fewer each time that it does not help.
+
+    Cooling fast leaves a few centres in the wrong place, which cooling for hours would not.
+    """
+    best, first_breath = mixture.snapshot(_grow(mixture, count, cutoff)), breath
+    while breath and best.inertia > 0 and (count > 1 or cutoff < math.inf):
+        inertia = _grow(mixture, count + breath, cutoff)
+        if mixture.count > count:
+            inertia = shrink(mixture, count, cutoff)
+        if mixture.count < len(best.position):
+            inertia = math.inf
+        if inertia >= best.inertia * (1 - _WORTHWHILE):
+            breath = breath // 2 if breath > _BREATH else breath - 1
+            progress(1 - math.log(breath + 1, first_breath + 1))
+        if inertia < best.inertia:
+            best = mixture.snapshot(inertia)
+        else:
+            mixture.restore(best)

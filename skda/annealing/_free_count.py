@@ -1,0 +1,199 @@
+"""Anneal points whose width is known, and let the splits decide the number of clusters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._kernels import annealing_em as em
+from skda._kernels import annealing_moves as moves
+from skda._kernels import annealing_stability as stability
+from skda._kernels import annealing_trials as trials
+from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
+from skda._typing import Array
+from skda.annealing._system import FROZEN, HISTORY, link, list_length, new_centres, new_points
+
+_COOLING = 0.5
+# EM is slow at a critical temperature, so a cluster splits only once it is this far past it.
+_SUPERCOOLING = 1.5
+_HOT_ROUNDS = 2
+_PATIENCE = 3  # rounds that a piece may go on changing without reaching a new highest count
+_FREEZING_STEPS = 4
+
+
+class _Effort(NamedTuple):
+    max_steps: int
+    tolerance: float  # on a centre's squared step, over the temperature
+    negligible: float
+
+
+# A hot state only has to lead to the next, so it is found roughly.
+_HOT, _COLD = _Effort(3, 1e-2, 5.0), _Effort(20, 1e-3, 10.0)
+_WORK_BETWEEN_CHECKPOINTS = 2**22  # coordinates times EM steps
+
+
+class Outcome(NamedTuple):
+    label: Array  # a point's cluster, or -1
+    n_clusters: int
+    history: Array  # from hot to cold, with the free energy of masses
+    entropy: float  # how that free energy falls with temperature, above the first entry
+
+
+def anneal(
+    position: Array, weight: Array, start: Array, cutoff: float, min_size: int, backend: Backend
+) -> Outcome:
+    """Cluster pieces of points that are in units of the width. All pieces cool together."""
+    system = _System(position, weight, start, cutoff, backend)
+
+    for temperature in system.ladder():  # cool
+        pieces = system.warm_enough_to_split(temperature)
+        for _ in range(_HOT_ROUNDS):
+            system.equilibrate(pieces, temperature)
+            pieces = system.split(pieces, _SUPERCOOLING * temperature)
+        system.record(temperature)
+
+    pieces = system.everything()
+    while pieces.size:  # the clusters are resolved: give each piece the first move that it needs
+        system.equilibrate(pieces, NATURAL_TEMPERATURE)
+        pruned = system.prune(pieces)
+        pieces = system.still_gaining(np.setdiff1d(pieces, pruned, assume_unique=True))
+        changed = [pruned]
+        for grow in (system.split, system.bud, system.recluster_sponge):
+            changed.append(grow(pieces))
+            pieces = np.setdiff1d(pieces, changed[-1], assume_unique=True)
+        pieces = np.concatenate(changed)
+    system.record(NATURAL_TEMPERATURE)
+
+    pieces = system.everything()
+    for step in range(1, _FREEZING_STEPS + 1):  # freeze
+        temperature = NATURAL_TEMPERATURE * _COOLING**step
+        pieces = system.unfrozen(pieces)
+        system.equilibrate(pieces, temperature)
+        system.record(temperature)
+    return system.harden(min_size)
+
+
+class _System:
+    """The state of `anneal`. A move takes the pieces to try, and returns those it changed."""
+
+    def __init__(
+        self, position: Array, weight: Array, start: Array, cutoff: float, backend: Backend
+    ) -> None:
+        n_points, n_features = position.shape
+        places, first = list_length(n_features), start[:-1]
+        # Measured from a point of its own, a piece keeps its precision wherever it lies.
+        position = position - np.repeat(np.take(position, first, axis=0), np.diff(start), axis=0)
+        self.points = new_points(position, weight, start, places)
+        self.centres = new_centres(start, n_features, places)
+        self.cutoff, self.backend = cutoff, backend
+        self.history: list[tuple[float, int, float]] = []
+        self.highest_count, self.idle_rounds = np.zeros((2, len(first)), np.int64)
+        # Working arrays of the kernels, with a row a centre.
+        self.sums, self.axis = np.empty((n_points, n_features + 1)), np.zeros(position.shape)
+        self.variance, self.trial = np.zeros(n_points), np.empty((n_points, 3))
+        self.flag, self.other = np.zeros(n_points, bool), np.empty(n_points, np.int64)
+
+        # Above its first critical temperature, a piece is one cluster at its mean.
+        whole = em.Climate(0.0, 0.0, math.inf, 0.0)
+        em.equilibrate(self.points, self.centres, self.everything(), whole, 1, -1.0, self.sums)
+        em.memberships(self.points, self.centres, self.everything(), whole)
+        mass = self.centres.mass[first]
+        self.total_variance = 2 * np.add.reduceat(self.points.free_energy, first) / mass
+        # What -T times this would add to the free energy of a piece that has not met EM yet.
+        self.resting_entropy = mass * np.log(mass)
+        self.entropy = float(self.resting_entropy.sum())
+
+    def everything(self) -> Array:
+        return np.arange(len(self.centres.count))
+
+    def ladder(self) -> Array:
+        """Return temperatures from above every critical one down to just above the natural one."""
+        hottest = max(self.total_variance.max() / NATURAL_TEMPERATURE, 1.0)
+        n_rungs = math.floor(-math.log(hottest, _COOLING)) + 1
+        return NATURAL_TEMPERATURE / _COOLING ** np.arange(n_rungs, 0, -1)
+
+    def warm_enough_to_split(self, temperature: float) -> Array:
+        return np.flatnonzero(self.total_variance > _SUPERCOOLING * temperature)
+
+    def equilibrate(self, pieces: Array, temperature: float) -> None:
+        if not pieces.size:
+            return
+        steps, tolerance, negligible = _HOT if temperature > NATURAL_TEMPERATURE else _COLD
+        # Below the natural temperature the weights keep their say, so that freezing ends with
+        # each point in its likeliest cluster. The sponge closes in until then.
+        weighting = max(temperature, NATURAL_TEMPERATURE)
+        cutoff = self.cutoff * weighting / NATURAL_TEMPERATURE
+        climate = em.Climate(temperature, weighting, cutoff, negligible)
+        tolerance *= temperature or 1e-6
+        link(self.centres, pieces, self.backend)
+        self.resting_entropy[pieces] = 0.0
+        pieces = pieces.copy()
+        stride = max(_WORK_BETWEEN_CHECKPOINTS // self.points.position.size, 1)
+        for done in range(0, steps, stride):
+            self.backend.checkpoint()
+            limits = min(stride, steps - done), tolerance
+            moving = em.equilibrate(self.points, self.centres, pieces, climate, *limits, self.sums)
+            pieces = pieces[:moving]
+
+    def split(self, pieces: Array, critical: float = NATURAL_TEMPERATURE) -> Array:
+        """Split the clusters with more variance than `critical` along some direction."""
+        pieces, shape = pieces.copy(), (self.flag, self.axis, self.variance, self.sums)
+        unstable = stability.find_unstable(self.points, self.centres, pieces, critical, *shape)
+        moves.split(self.centres, pieces[:unstable], *shape)
+        return pieces[:unstable]
+
+    def bud(self, pieces: Array) -> Array:
+        """Give a few points beside a large cluster their own centre, where that pays."""
+        pieces, scratch = pieces.copy(), (self.axis, self.sums, self.trial)
+        return pieces[: trials.bud(self.points, self.centres, pieces, *scratch)]
+
+    def recluster_sponge(self, pieces: Array) -> Array:
+        """Start clusters among the points that the sponge has taken."""
+        pieces = pieces.copy()
+        return pieces[: moves.seed_sponge(self.points, self.centres, pieces, self.cutoff)]
+
+    def prune(self, pieces: Array) -> Array:
+        """Remove the centres that are no point's best, too close to another, or not needed."""
+        moves.mark_small(self.points, self.centres, pieces, 1, self.flag, self.variance)
+        scratch = self.other, self.axis, self.variance
+        trials.mark_redundant(self.points, self.centres, pieces, self.flag, *scratch)
+        return self._remove_flagged(pieces)
+
+    def _remove_flagged(self, pieces: Array) -> Array:
+        pieces = pieces.copy()
+        return pieces[: moves.remove(self.points, self.centres, pieces, self.flag, self.other)]
+
+    def still_gaining(self, pieces: Array) -> Array:
+        """Leave out the pieces where pruning only undoes what splitting does."""
+        count = self.centres.count[pieces]
+        gained = count > self.highest_count[pieces]
+        self.highest_count[pieces[gained]] = count[gained]
+        self.idle_rounds[pieces] = np.where(gained, 0, self.idle_rounds[pieces] + 1)
+        return pieces[self.idle_rounds[pieces] < _PATIENCE]
+
+    def unfrozen(self, pieces: Array) -> Array:
+        """Return the pieces with a cluster that fails the freezing test."""
+        doubt = np.zeros(len(self.flag))
+        em.indecision(self.points, pieces, doubt)
+        soft = np.flatnonzero(doubt > FROZEN * self.centres.mass)
+        return np.unique(np.searchsorted(self.centres.start, soft, "right") - 1)
+
+    def record(self, temperature: float) -> None:
+        energy = self.points.free_energy.sum() - temperature * self.resting_entropy.sum()
+        self.history.append((temperature, self.centres.count.sum(), energy))
+
+    def harden(self, min_size: int) -> Outcome:
+        """Drop to zero temperature, and dissolve the clusters that are too small."""
+        pieces = self.everything()
+        self.flag[:] = True
+        while pieces.size:
+            self.equilibrate(pieces, 0.0)
+            moves.mark_small(self.points, self.centres, pieces, min_size, self.flag, self.variance)
+            pieces = self._remove_flagged(pieces)
+        home, held = self.points.home, self.points.n_near > 0
+        kept = np.zeros(len(home), bool)
+        kept[home[held]] = True
+        kept &= ~self.flag
+        label = np.where(held & kept[home], np.cumsum(kept)[home] - 1, -1)
+        return Outcome(label, int(kept.sum()), np.array(self.history, HISTORY), self.entropy)

@@ -1,0 +1,49 @@
+"""Find the best centres for many rows."""
+
+import math
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels.centre_tree import build_tree, cheapest_centres
+from skda._typing import Array
+
+_MOST_BLOCK_ROWS = 32768
+_BLOCK_OPERATIONS = 2**28
+
+
+class CentreIndex:
+    """Centres, searchable by cost: half the squared distance in widths, plus a handicap."""
+
+    def __init__(
+        self,
+        position: Array,
+        width: Array | float = 1.0,
+        handicap: Array | float = 0.0,
+        cutoff: float = math.inf,
+    ) -> None:
+        position = np.array(position, np.float64, order="C")
+        inverse_width = np.full(position.shape, 1 / width)
+        self._centres = position, inverse_width, np.full(len(position), handicap)
+        self._tree = build_tree(position, inverse_width)
+        self._cutoff = cutoff
+        # The tree prunes well in a few dimensions. In many, a row may meet every centre.
+        met = min(len(position), 16 * 2 ** min(position.shape[1], 30))
+        operations = max(met, 1) * position.shape[1]
+        self._block_rows = min(max(_BLOCK_OPERATIONS // operations, 1), _MOST_BLOCK_ROWS)
+
+    def search(self, X: Array, backend: Backend, count: int = 1) -> tuple[Array, Array]:
+        """Return each row's `count` cheapest centres within the cutoff (or -1), and their costs."""
+        found, cost = np.empty((len(X), count), np.int64), np.empty((len(X), count))
+
+        def search_block(rows: slice) -> None:
+            backend.checkpoint()
+            # Sorted rows take similar paths through the tree, which halves the time.
+            order = np.argsort(X[rows, 0])
+            block = np.take(X[rows], order, axis=0).astype(np.float64, copy=False)
+            found[rows][order], cost[rows][order] = cheapest_centres(
+                self._tree, *self._centres, block, self._cutoff, count
+            )
+
+        backend.map(search_block, row_blocks(len(X), self._block_rows))
+        return found, cost

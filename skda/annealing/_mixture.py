@@ -1,0 +1,169 @@
+"""One set of centres, shared by all ranks, over points that stay where they are."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels import annealing_em as em
+from skda._kernels import annealing_moves as moves
+from skda._kernels import annealing_stability as stability
+from skda._typing import Array
+from skda.annealing._index import CentreIndex
+from skda.annealing._system import FROZEN, link, list_length, new_centres, new_points
+
+_BLOCK_VALUES = 2**16
+_NEGLIGIBLE = 7.0
+
+
+class Snapshot(NamedTuple):
+    position: Array
+    homes: list[Array]
+    inertia: float
+
+
+class Mixture:
+    """Each method is a pass over the points in blocks, and a sum over threads and ranks."""
+
+    def __init__(self, position: Array, weight: Array, room: int, backend: Backend) -> None:
+        n_features, places = position.shape[1], min(list_length(position.shape[1]), room + 1)
+        self.blocks = [
+            new_points(position[rows], weight[rows], np.array([0, len(weight[rows])]), places)
+            for rows in row_blocks(len(weight), max(_BLOCK_VALUES // n_features, 2048))
+        ]
+        self.centres = new_centres(np.array([0, room]), n_features, places)
+        self.backend = backend
+        self.total_weight = backend.sum(weight.sum())
+        self._piece = np.zeros(1, np.int64)
+
+    @property
+    def count(self) -> int:
+        return int(self.centres.count[0])
+
+    @property
+    def position(self) -> Array:
+        return self.centres.position[: self.count]
+
+    @property
+    def mass(self) -> Array:
+        return self.centres.mass[: self.count]
+
+    def _total(self, add: Callable[[em.Points, Array], Any], *columns: int) -> Array:
+        """Return the sum over all blocks of what `add` puts in an array with a row a centre."""
+
+        def on_block(points: em.Points) -> Array:
+            part = np.zeros((self.count, *columns))
+            add(points, part)
+            return part
+
+        parts = self.backend.imap(on_block, self.blocks)
+        return self.backend.sum(sum(parts, np.zeros((self.count, *columns))))
+
+    def equilibrate(
+        self, temperature: float, cutoff: float, max_steps: int, tolerance: float
+    ) -> float:
+        """Run EM until no squared step passes `tolerance`, and return the free energy."""
+        climate = em.Climate(temperature, temperature, cutoff, _NEGLIGIBLE)
+
+        def expect(points: em.Points, sums: Array) -> None:
+            em.memberships(points, self.centres, self._piece, climate)
+            em.pull(points, self.centres, self._piece, sums)
+
+        link(self.centres, self._piece, self.backend)
+        for _ in range(max_steps):
+            sums = self._total(expect, self.position.shape[1] + 1)
+            if not em.move(self.centres, self._piece, sums, tolerance):
+                break
+            em.refresh(self.centres, self._piece, math.inf)
+        energy = self.backend.sum(sum((points.free_energy.sum() for points in self.blocks), 0.0))
+        return float(energy + temperature * self.total_weight * math.log(self.total_weight))
+
+    def widest_directions(self) -> tuple[Array, Array, Array]:
+        """Return each cluster's widest axis, the variance along it, and the sums behind them."""
+        n_features = self.position.shape[1]
+        # Any start serves that no symmetry of the data is likely to share.
+        axis = np.tile(np.cos(1.0 + 2.4 * np.arange(n_features) ** 1.5), (self.count, 1))
+        variance = np.empty(self.count)
+
+        def scatter(points: em.Points, sums: Array) -> None:
+            stability.scatter(points, self.centres, self._piece, axis, sums)
+
+        for _ in range(3 if n_features <= 2 else 5):
+            sums = self._total(scatter, n_features + 1)
+            stability.turn(self.centres, self._piece, axis, sums, variance)
+        # A cluster of identical points can show the variance of rounding.
+        variance[variance <= 1e-28 * (self.position**2).sum(axis=1)] = 0.0
+        return axis, variance, sums
+
+    def split(self, parents: Array, axis: Array, variance: Array, sums: Array) -> None:
+        chosen = np.zeros(self.count, bool)
+        chosen[parents] = True
+        moves.split(self.centres, self._piece, chosen, axis, variance, sums)
+
+    def add(self, position: Array) -> None:
+        self.centres.count[0] += len(position)
+        self.position[self.count - len(position) :] = position
+        self.rehome()
+
+    def remove(self, doomed: Array) -> None:
+        """Remove the flagged centres, and send their points to the nearest that is left."""
+        kept = np.flatnonzero(~doomed)
+        if len(kept) in (0, self.count):
+            return
+        position, mass = self.position[kept], self.mass[kept]
+        self.centres.count[0] = len(kept)
+        self.position[:], self.mass[:] = position, mass
+        renamed, index = np.cumsum(~doomed) - 1, CentreIndex(position)
+
+        def on_block(points: em.Points) -> None:
+            orphans = np.flatnonzero(doomed[points.home])
+            points.home[:] = renamed[points.home]
+            points.home[orphans] = index.search(points.position[orphans], self.backend)[0][:, 0]
+
+        self.backend.map(on_block, self.blocks)
+
+    def rehome(self) -> int:
+        """Send each point to its nearest centre of all, and return how many that moved."""
+        index = CentreIndex(self.position)
+
+        def on_block(points: em.Points) -> int:
+            nearest = index.search(points.position, self.backend)[0][:, 0]
+            moved = np.count_nonzero(nearest != points.home)
+            points.home[:] = nearest
+            return int(moved)
+
+        return int(self.backend.sum(sum(self.backend.map(on_block, self.blocks))))
+
+    def homeless(self) -> Array:
+        """Flag the centres that are no point's best."""
+
+        def mark(points: em.Points, occupied: Array) -> None:
+            occupied[points.home[points.n_near > 0]] = 1
+
+        return self._total(mark) == 0
+
+    def is_frozen(self) -> bool:
+        doubt = self._total(lambda points, total: em.indecision(points, self._piece, total))
+        return bool((doubt <= FROZEN * self.mass).all())
+
+    def usefulness(self, cutoff: float) -> Array:
+        """Return how much the inertia would grow without each centre."""
+        return self._total(lambda points, total: em.usefulness(points, self.centres, cutoff, total))
+
+    def sponge(self) -> tuple[Array, Array]:
+        """Return the position and weight of this rank's points in the sponge."""
+        position = [points.position[points.n_near == 0] for points in self.blocks]
+        weight = [points.weight[points.n_near == 0] for points in self.blocks]
+        return np.concatenate([self.position[:0], *position]), np.concatenate([[], *weight])
+
+    def snapshot(self, inertia: float) -> Snapshot:
+        homes = [points.home.copy() for points in self.blocks]
+        return Snapshot(self.position.copy(), homes, inertia)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.centres.count[0] = len(snapshot.position)
+        self.position[:] = snapshot.position
+        for points, home in zip(self.blocks, snapshot.homes, strict=True):
+            points.home[:] = home

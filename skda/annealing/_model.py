@@ -1,0 +1,72 @@
+"""A finished clustering, and the rule that gives any row its label."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skda._backend import Backend
+from skda._typing import Array
+from skda.annealing._index import CentreIndex
+
+_MOST_MEMBERSHIPS = 32
+_SPONGE_WEIGHT = 0.1  # of the lightest cluster's
+
+
+class Model(NamedTuple):
+    centres: Array
+    width: Array  # of each cluster along each feature
+    handicap: Array  # -T log p(k), shifted to start at zero; all zero for a fixed count
+    cutoff: float
+    temperature: float  # at which memberships are probabilities
+
+    def keep(self, clusters: Array) -> "Model":
+        return self._replace(
+            centres=self.centres[clusters],
+            width=self.width[clusters],
+            handicap=self.handicap[clusters],
+        )
+
+    def _search(self, X: Array, backend: Backend, count: int) -> tuple[Array, Array]:
+        return CentreIndex(*self[:4]).search(X, backend, count)
+
+    def assign(self, X: Array, backend: Backend) -> tuple[Array, Array]:
+        """Return each row's label, and its squared distance to that centre in widths (or 0)."""
+        found, cost = self._search(X, backend, 1)
+        label = found[:, 0]
+        squared = 2 * (cost[:, 0] - np.append(self.handicap, 0.0)[label])
+        return label, np.where(label < 0, 0.0, np.maximum(squared, 0.0))
+
+    def memberships(self, X: Array, backend: Backend) -> sparse.csr_array:
+        """Return equation 11 for each row's nearest centres. A sponge is the last column."""
+        n_clusters = len(self.centres)
+        column, cost = self._search(X, backend, min(max(n_clusters, 1), _MOST_MEMBERSHIPS))
+        if has_sponge := self.cutoff < math.inf:
+            # Lighter than any cluster, the sponge leads only where all are out of range.
+            handicap = self.handicap.max(initial=0.0) - self.temperature * math.log(_SPONGE_WEIGHT)
+            column = np.c_[column, np.full(len(X), n_clusters)]
+            cost = np.c_[cost, np.full(len(X), self.cutoff**2 / 2 + handicap)]
+        with np.errstate(over="ignore"):
+            odds = np.exp((cost.min(axis=1, keepdims=True) - cost) / self.temperature)
+        row, slot = np.nonzero(odds)
+        share = odds[row, slot] / odds.sum(axis=1)[row]
+        return sparse.csr_array(
+            (share, (row, column[row, slot])), shape=(len(X), n_clusters + has_sponge)
+        )
+
+
+def cluster_means(X: Array, weight: Array, label: Array, n_clusters: int) -> tuple[Array, Array]:
+    """Return the weighted mean and the mass of each cluster. None may be empty."""
+    held = np.flatnonzero(label >= 0)
+    X, weight, label = np.take(X, held, axis=0), weight[held], label[held]
+    mass = np.bincount(label, weight, n_clusters)
+    # Offsets from a member neither overflow nor lose digits.
+    member = np.empty(n_clusters, np.int64)
+    member[label] = np.arange(len(label))
+    means, part = np.take(X, member, axis=0), weight / mass[label]
+    for axis in range(X.shape[1]):
+        means[:, axis] += np.bincount(
+            label, part * (X[:, axis] - means[:, axis][label]), n_clusters
+        )
+    return means, mass

@@ -1,0 +1,46 @@
+"""Put points in an order that ignores how they came, and group them into independent pieces."""
+
+import numpy as np
+
+from skda._kernels.pieces import counting_sort, cut_at_gaps
+from skda._typing import Array
+
+_MOST_AXES = 8
+_SWEEPS = 2
+
+
+def canonical_order(position: Array, weight: Array, axis: int) -> Array:
+    """Sort along `axis`, breaking ties by everything else."""
+    order = np.argsort(position[:, axis])
+    values = position[order, axis]
+    same = values[1:] == values[:-1]
+    if same.any():
+        tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
+        rows = order[tied]
+        order[tied] = rows[np.lexsort((weight[rows], *position[rows].T, values[tied]))]
+    return order
+
+
+def group_by(group: Array, n_groups: int) -> tuple[Array, Array]:
+    """Return the stable order that sorts `group`, and where each group starts in it."""
+    start = np.zeros(n_groups + 1, np.int64)
+    np.cumsum(np.bincount(group, minlength=n_groups), out=start[1:])
+    order = np.empty(len(group), np.int64)
+    counting_sort(group, start.copy(), order)
+    return order, start
+
+
+def find_pieces(position: Array, weight: Array, gap: float, axis: int) -> tuple[Array, Array]:
+    """Cut points wherever a gap along some axis parts them. Returns what `group_by` does."""
+    first = canonical_order(position, weight, axis)
+    columns = np.take(position, first, axis=0).T.copy()
+    widest = np.argsort(columns.min(axis=1) / 2 - columns.max(axis=1) / 2, kind="stable")
+    orders = {axis: np.arange(len(first))}
+    orders |= {other: np.argsort(columns[other]) for other in widest[:_MOST_AXES] if other != axis}
+    piece, count = np.zeros(len(first), np.int64), 1
+    for _ in range(_SWEEPS):
+        for along, order in orders.items():
+            scratch = np.empty(count), np.empty(count, np.int64)
+            count = cut_at_gaps(columns[along], order, gap, piece, *scratch)
+    order, start = group_by(piece, count)
+    return first[order], start

@@ -1,0 +1,101 @@
+"""The paper's decomposition: slabs along one axis, shared out among ranks by their work.
+
+The cuts depend on the data alone, so the result is the same for any number of ranks or threads.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._typing import Array
+from skda.annealing._pieces import group_by
+from skda.annealing._widths import Widths
+
+_Parcel = TypeVar("_Parcel")
+
+# Slabs are at least this many where the data allow, and small enough to stay in cache.
+_FEWEST_SLABS = 16
+_SLAB_POINTS = (1024, 24576)
+# In widths. Thin slabs spread a small sheet over ranks; thick ones spend less on seams.
+_THICKNESS = (8.0, 32.0)
+_SAMPLES_A_SLAB = 64
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Rows(NamedTuple):
+    X: Array
+    weight: Array
+
+    def take(self, rows: Array) -> "Rows":
+        return Rows(np.take(self.X, rows, axis=0), self.weight[rows])
+
+
+def join(parts: list[Rows]) -> Rows:
+    return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _sample(X: Array, one_in: int) -> Array:
+    """Choose distinct rows by a hash of their values, so that their order and rank do not count."""
+    key = np.zeros(len(X), np.uint64)
+    for column in X.T[:4]:
+        key ^= column.view(np.uint64)
+        key *= _MIXER
+        key ^= key >> np.uint64(29)
+    key *= _MIXER
+    chosen = np.flatnonzero(key <= np.uint64((2**64 - 1) // one_in))
+    return X[chosen[np.unique(key[chosen], return_index=True)[1]]]
+
+
+def choose_cuts(X: Array, widths: Widths, backend: Backend) -> tuple[int, Array]:
+    """Return the longest axis, and where to cut it, in flattened coordinates."""
+    slab_points = int(np.clip(backend.sum(len(X)) // _FEWEST_SLABS, *_SLAB_POINTS))
+    sample = np.concatenate(backend.gather(_sample(X, slab_points // _SAMPLES_A_SLAB)))
+    sample = np.sort(widths.flatten(np.unique(sample, axis=0)), axis=0)
+    if len(sample) < 2 * _SAMPLES_A_SLAB:
+        return 0, np.empty(0)
+    tail = len(sample) // 20
+    half_extent = sample[-1 - tail] / 2 - sample[tail] / 2
+    axis = int(half_extent.argmax())
+    thickness = np.clip(half_extent[axis] / 4, *_THICKNESS)
+    values, leeway = sample[:, axis], _SAMPLES_A_SLAB // 8
+    cuts, index = [], _SAMPLES_A_SLAB - leeway
+    while index < len(values) - _SAMPLES_A_SLAB // 2:
+        # A cut through empty space leaves no seam, so take the widest gap within reach.
+        index += int(np.diff(values[index : index + 2 * leeway] / 2).argmax())
+        cuts.append(0.6 * values[index] + 0.4 * values[index + 1])
+        thick_enough = np.searchsorted(values, cuts[-1] + thickness, "right")
+        index = max(index + _SAMPLES_A_SLAB - leeway, int(thick_enough))
+    return axis, np.array(cuts)
+
+
+def slice_rows(rows: Rows, along: Array, cuts: Array) -> dict[int, Rows]:
+    """Divide rows among the slabs by their coordinate `along` the axis."""
+    order, start = group_by(np.searchsorted(cuts, along), len(cuts) + 1)
+    X, weight = rows.take(order)
+    spans = enumerate(map(slice, start[:-1], start[1:]))
+    return {slab: Rows(X[at], weight[at]) for slab, at in spans if at.stop > at.start}
+
+
+def balance(work: Mapping[int, float], n_slabs: int, backend: Backend) -> Array:
+    """Return an owner for each slab: runs of neighbouring slabs, of about equal work."""
+    load = np.zeros(n_slabs)
+    load[list(work)] = list(work.values())
+    load = backend.sum(load)
+    midpoint = (np.cumsum(load) - load / 2) / load.sum()
+    return np.minimum(midpoint * backend.size, backend.size - 1).astype(np.int64)
+
+
+def deal(
+    parcels: Mapping[int, _Parcel], owner: Array, backend: Backend
+) -> dict[int, list[_Parcel]]:
+    """Send each parcel to its slab's owner, and return what this rank's slabs received."""
+    outgoing: list[dict[int, _Parcel]] = [{} for _ in range(backend.size)]
+    for slab, parcel in parcels.items():
+        outgoing[owner[slab]][slab] = parcel
+    received: dict[int, list[_Parcel]] = {}
+    for incoming in backend.exchange(outgoing):
+        for slab, parcel in incoming.items():
+            received.setdefault(slab, []).append(parcel)
+    return dict(sorted(received.items()))

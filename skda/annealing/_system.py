@@ -1,0 +1,57 @@
+"""Points and centres laid out for the kernels."""
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._kernels.annealing_em import Centres, Points, refresh
+from skda._kernels.annealing_moves import link_nearest
+from skda._typing import Array
+from skda.annealing._index import CentreIndex
+
+HISTORY = np.dtype([("temperature", "f8"), ("n_clusters", "i8"), ("free_energy", "f8")])
+
+FROZEN = 0.002  # the freezing test's bound, here on a cluster's own mass rather than N
+
+# Up to this many centres, comparing all pairs beats building a tree.
+_ALL_PAIRS = 200
+
+
+def list_length(n_features: int) -> int:
+    """Return how many centres a point keeps. More of them touch a cell in more dimensions."""
+    return 12 if n_features <= 2 else 24
+
+
+def new_points(position: Array, weight: Array, start: Array, places: int) -> Points:
+    """Lay out points, each at home in the first slot of its piece."""
+    n_points = len(weight)
+    home = np.repeat(start[:-1], np.diff(start))
+    lists = np.empty((n_points, places), np.int64), np.empty((n_points, places))
+    return Points(
+        start, position, weight, home, np.zeros(n_points, np.int64), *lists, np.zeros(n_points)
+    )
+
+
+def new_centres(start: Array, n_features: int, places: int) -> Centres:
+    """Give each piece one centre at the origin, and room for more up to the next `start`."""
+    room = start[-1]
+    table = np.empty((room, places - 1), np.int64), np.empty((room, places - 1))
+    count = np.ones(len(start) - 1, np.int64)
+    position = np.zeros((room, n_features))
+    flags = np.ones(room, bool), np.ones(room, bool)
+    return Centres(start, count, position, np.ones(room), np.zeros(room), *table, *flags)
+
+
+def link(centres: Centres, pieces: Array, backend: Backend) -> None:
+    """Rebuild the pieces' tables of neighbouring centres, and wake them all."""
+    crowded = centres.count[pieces] > _ALL_PAIRS
+    link_nearest(centres, pieces[~crowded])
+    for piece in pieces[crowded]:
+        first, count = centres.start[piece], centres.count[piece]
+        position = centres.position[first : first + count]
+        found, _ = CentreIndex(position).search(position, backend, centres.neighbours.shape[1] + 1)
+        # A centre is its own nearest, unless others coincide with it.
+        itself = found == np.arange(count)[:, None]
+        itself[~itself.any(axis=1), -1] = True
+        centres.neighbours[first : first + count] = first + found[~itself].reshape(count, -1)
+        centres.moved[first : first + count] = True
+    refresh(centres, pieces, 0.0)
