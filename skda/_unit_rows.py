@@ -1,7 +1,9 @@
 """The rows of a dense or CSR matrix as unit vectors, without a normalised copy."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,29 +16,32 @@ from skda._typing import Array, Matrix
 from skda._validation import refuse_non_finite
 
 # Work is counted in stored values times panels. A task of the larger size takes a few ms.
-_SMALL_TASK, _LARGE_TASK = 2**18, 2**23
-_FEWEST_LARGE_TASKS = 8
+_SMALL_TASK, _LARGE_TASK = 2**19, 2**24
 _COPIED_VALUES = 2**17
+
+_Result = TypeVar("_Result")
 
 
 def normalize(vectors: Array) -> Array:
     """Return the rows of a small dense array at unit length, in float64. Zero rows stay zero."""
-    vectors = np.asarray(vectors, np.float64)
-    squares = np.einsum("ij,ij->i", vectors, vectors)
-    if not ((squares > 1e-200) & (squares < 1e200)).all():
-        vectors = np.ldexp(vectors, -np.frexp(np.abs(vectors).max(axis=1, keepdims=True))[1])
-        squares = np.maximum(np.einsum("ij,ij->i", vectors, vectors), 0.25)
-    return vectors / np.sqrt(squares)[:, None]
+    out = np.empty(vectors.shape)
+    kernels.normalize(read_only(np.ascontiguousarray(vectors, np.float64)), out)
+    return out
 
 
-def _pack(vectors: Array, dtype: np.dtype) -> Array:
-    """Lay vectors out as aligned panels, in which one SIMD load gives a column of several."""
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return zeros with one more axis, each line of which fills one aligned SIMD register."""
     lanes = LANE_BYTES // dtype.itemsize
-    shape = (-(-len(vectors) // lanes), vectors.shape[1], lanes)
-    room = np.zeros(shape[0] * shape[1] * lanes + lanes, dtype)
+    room = np.zeros((math.prod(shape) + 1) * lanes, dtype)
     start = -room.ctypes.data % LANE_BYTES // dtype.itemsize
-    panels = room[start : start + len(room) - lanes].reshape(shape)
-    for panel, group in zip(panels, row_blocks(len(vectors), lanes), strict=True):
+    return room[start : start + len(room) - lanes].reshape(*shape, lanes)
+
+
+def pack(vectors: Array, dtype: np.dtype) -> Array:
+    """Lay vectors out as panels, in which one SIMD load gives a column of several."""
+    groups = row_blocks(len(vectors), LANE_BYTES // dtype.itemsize)
+    panels = aligned_zeros((len(groups), vectors.shape[1]), dtype)
+    for panel, group in zip(panels, groups, strict=True):
         panel[:, : group.stop - group.start] = vectors[group].T
     return panels
 
@@ -46,6 +51,10 @@ def _storage(X: Matrix) -> Any:
     if not sparse.issparse(X):
         return read_only(np.asarray(X))
     return tuple(read_only(np.ascontiguousarray(part)) for part in (X.data, X.indices, X.indptr))
+
+
+def _transfer(moves: tuple[Any, Array, Array, Array, Array], sums: Array, owned: slice) -> None:
+    kernels.transfer(*moves, owned.start, sums[owned])
 
 
 def _check_structure(X: Matrix) -> None:
@@ -80,12 +89,11 @@ class UnitRows:
         self.X, self.backend = X, backend
         self.n_rows, self.n_columns = X.shape
         self.dtype = X.dtype
-        self._values_per_row = self.n_columns
+        self._row_work = (X.nnz // max(X.shape[0], 1) if sparse.issparse(X) else X.shape[1]) + 16
         if sparse.issparse(X):
             _check_structure(X)
-            self._values_per_row = X.nnz // max(self.n_rows, 1) + 1
         self._storage = _storage(X)
-        self._product_error = kernels.product_error(self._storage, self.dtype)
+        self.product_error = kernels.product_error(self._storage, self.dtype)
         self._exponents: Array | None = None
         squares, along = self._measure(np.arange(self.n_rows))
         if len(extreme := self._rescale_extreme_rows(squares)):
@@ -103,13 +111,13 @@ class UnitRows:
         """Return `unit_rows @ vectors.T`, in X's precision."""
         index = np.arange(self.n_rows) if index is None else index
         out = np.empty((len(index), len(vectors)), self.dtype)
-        panels = _pack(vectors, self.dtype)
+        panels = pack(vectors, self.dtype)
 
         def multiply(X: Any, rows: Array, part: slice) -> None:
             factors = self.inverse_norms[index[part]]
-            kernels.products(X, rows, factors, panels, kernels.make_scratch(panels), out[part])
+            kernels.products(X, rows, factors, panels, out[part])
 
-        self._for_parts(multiply, index, len(vectors))
+        self.map_parts(multiply, index, len(vectors))
         return out
 
     def own_cosines(self, vectors: Array, labels: Array, index: Array) -> Array:
@@ -119,7 +127,7 @@ class UnitRows:
         def multiply(X: Any, rows: Array, part: slice) -> None:
             kernels.own_products(X, rows, vectors, labels[part], out[part])
 
-        self._for_parts(multiply, index)
+        self.map_parts(multiply, index)
         return out * self.inverse_norms[index]
 
     def own_distances(self, centres: Array, labels: Array) -> Array:
@@ -128,68 +136,56 @@ class UnitRows:
         distances[index] = np.maximum(1 - self.own_cosines(centres, labels[index], index), 0)
         return distances
 
-    def nearest(self, centres: Array, index: Array) -> tuple[Array, Array]:
-        """Return each row's nearest centre, and an angle by which it is surely the nearest.
-
-        `centres` are float64 unit vectors, and the answer is as good as float64 whatever X is.
-        """
-        labels, margins = np.empty(len(index), np.intp), np.empty(len(index))
-        panels = _pack(centres, self.dtype)
-        error = self._product_error
-
-        def search(X: Any, rows: Array, part: slice) -> None:
-            factors, scratch = self.inverse_norms[index[part]], kernels.make_scratch(panels)
-            kernels.nearest(
-                X, rows, factors, panels, centres, error, scratch, labels[part], margins[part]
-            )
-
-        self._for_parts(search, index, len(centres))
-        return labels, margins
-
-    def add_to(self, sums: Array, labels: Array, weights: Array, index: Array) -> None:
+    def add_to(
+        self, sums: Array, labels: Array, weights: Array, index: Array, sources: Array | None = None
+    ) -> None:
         """Add unit row `index[i]`, times `weights[i]`, to the float64 `sums[labels[i]]`.
 
-        Rows are taken label by label, so that a task's partial sums span few labels.
+        It is also taken from `sums[sources[i]]`. A label of -1 names no sum. Each thread owns a
+        range of the sums, so there are no partial sums, and the order of additions is fixed.
         """
-        order = np.argsort(labels.astype(np.min_scalar_type(len(sums))), kind="stable")
-        index = index[order]
-
-        def add(part: slice) -> tuple[int, Array]:
-            places = labels[order[part]]
-            factors = weights[order[part]] * self.inverse_norms[index[part]]
-            partial = np.zeros((places[-1] - places[0] + 1, self.n_columns))
-            kernels.accumulate(*self._locate(index[part]), factors, places - places[0], partial)
-            return places[0], partial
-
-        for first, partial in self.backend.imap(add, self._parts(len(index))):
-            sums[first : first + len(partial)] += partial
+        sources = np.full(len(index), -1) if sources is None else sources
+        for part in self._parts(len(index)):
+            factors = weights[part] * self.inverse_norms[index[part]]
+            moves = (*self._locate(index[part]), factors, sources[part], labels[part])
+            n_tasks = min(self.backend.n_threads, 1 + len(factors) * self._row_work // _SMALL_TASK)
+            owned = row_blocks(len(sums), max(1, -(-len(sums) // n_tasks)))
+            self.backend.map(partial(_transfer, moves, sums), owned)
 
     def sum_by(self, labels: Array, n_labels: int) -> Array:
         """Return the sum of this rank's unit rows for each label, leaving out -1."""
-        sums, index = np.zeros((n_labels, self.n_columns)), np.flatnonzero(labels >= 0)
-        self.add_to(sums, labels[index], np.ones(len(index)), index)
+        sums = np.zeros((n_labels, self.n_columns))
+        self.add_to(sums, labels.astype(np.intp), np.ones(self.n_rows), np.arange(self.n_rows))
         return sums
 
-    def _parts(self, n_rows: int, n_vectors: int = 1) -> list[slice]:
-        """Cut rows into tasks. The thread count has no say, so that sums are reproducible."""
-        panels = -(-n_vectors * self.dtype.itemsize // LANE_BYTES)
-        work = n_rows * (self._values_per_row + 16) * panels
-        n_tasks = max(1, min(work // _SMALL_TASK, _FEWEST_LARGE_TASKS), work // _LARGE_TASK)
-        size = -(-n_rows // n_tasks)
-        if self._exponents is not None:
-            size = min(size, _COPIED_VALUES // self._values_per_row)
-        return row_blocks(n_rows, max(size, 1))
+    def map_parts(
+        self, task: Callable[[Any, Array, slice], _Result], index: Array, n_vectors: int = 1
+    ) -> list[_Result]:
+        """Call `task(storage, places, part)` on the threads, for parts that cover `index`.
 
-    def _for_parts(
-        self, task: Callable[[Any, Array, slice], None], index: Array, n_vectors: int = 1
-    ) -> None:
+        A kernel finds the rows `index[part]` at `places` in `storage`. Parts are sized for a
+        task that multiplies each row by `n_vectors`.
+        """
         parts = self._parts(len(index), n_vectors)
-        self.backend.map(lambda part: task(*self._locate(index[part]), part), parts)
+        work = len(index) * self._work(n_vectors)
+        if len(parts) < (n_tasks := min(work // _SMALL_TASK, 2 * self.backend.n_threads)):
+            parts = row_blocks(len(index), -(-len(index) // n_tasks))
+        return self.backend.map(lambda part: task(*self._locate(index[part]), part), parts)
+
+    def _work(self, n_vectors: int) -> int:
+        return self._row_work * max(1, -(-n_vectors * self.dtype.itemsize // LANE_BYTES))
+
+    def _parts(self, n_rows: int, n_vectors: int = 1) -> list[slice]:
+        """Cut rows into the largest tasks. The thread count has no say, so sums are repeatable."""
+        size = max(_LARGE_TASK // self._work(n_vectors), kernels.BATCH_ROWS)
+        if self._exponents is not None:
+            size = min(size, max(_COPIED_VALUES // self._row_work, 1))
+        return row_blocks(n_rows, size)
 
     def _locate(self, index: Array) -> tuple[Any, Array]:
         """Return storage that holds these rows at a safe magnitude, and their places in it."""
         if self._exponents is None or not self._exponents[index].any():
-            return self._storage, index.astype(np.uint64)
+            return self._storage, np.ascontiguousarray(index, np.int64).view(np.uint64)
         return _storage(self._copy(index)), np.arange(len(index), dtype=np.uint64)
 
     def _copy(self, index: Array) -> Matrix:
@@ -202,14 +198,14 @@ class UnitRows:
         return np.ldexp(block, -self._exponents[index, None])
 
     def _measure(self, index: Array) -> tuple[Array, Array]:
-        direction = normalize(np.random.default_rng(0).standard_normal((1, self.n_columns)))[0]
+        direction = kernels.generic_direction(self.n_columns)
         squares, along = np.empty((2, len(index)))
 
         def measure(X: Any, rows: Array, part: slice) -> None:
             scratch = np.zeros(self.n_columns)
             kernels.measure(X, rows, direction, scratch, squares[part], along[part])
 
-        self._for_parts(measure, index)
+        self.map_parts(measure, index)
         return squares, along
 
     def _rescale_extreme_rows(self, squares: Array) -> Array:
@@ -220,7 +216,7 @@ class UnitRows:
             doubtful &= squares != 0
         index = np.flatnonzero(doubtful)
         peaks = np.empty(len(index))
-        for part in row_blocks(len(index), max(1, _COPIED_VALUES // self._values_per_row)):
+        for part in row_blocks(len(index), max(1, _COPIED_VALUES // self._row_work)):
             peak = abs(self.X[index[part]]).max(axis=1)
             peaks[part] = peak.toarray().ravel() if sparse.issparse(peak) else peak
         if not np.isfinite(peaks).all():

@@ -1,9 +1,11 @@
 """A SIMD register as a numba value, for loops whose sums must stay in registers.
 
 The compiler's own vectoriser works along one loop, and so cannot hold a tile of a matrix product.
-These are LLVM's generic vectors, which it splits to suit any processor.
+These are LLVM's generic vectors, which it splits to suit any processor. Arrays that lanes are
+loaded from or stored to have a last axis that is contiguous and `LANE_BYTES` long.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,6 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANE_BYTES = 64
+WIDE_LANES = LANE_BYTES // 8
+
+_WORD = ir.IntType(32)
 
 
 class _Lanes(types.Type):
@@ -29,77 +34,173 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, checked: bool) -> Any:
-    """Point at `array[i, j]`, or at the start of it if the array has a third axis."""
-    kind = signature.args[0]
+    """Point at the start of `array[index]`, given those two as the first arguments."""
+    kind, index_kinds = signature.args[:2]
     array = context.make_array(kind)(context, builder, arguments[0])
-    indices = [*arguments[1:3], context.get_constant(types.intp, 0)][: kind.ndim]
-    return cgutils.get_item_pointer(
-        context, builder, kind, array, indices, boundscheck=checked and context.enable_boundscheck
-    )
+    given = zip(cgutils.unpack_tuple(builder, arguments[1]), index_kinds, strict=True)
+    index = [context.cast(builder, value, was, types.intp) for value, was in given]
+    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
+    checked = checked and context.enable_boundscheck
+    return cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=checked)
 
 
-def _lanes_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    vector = context.get_value_type(_Lanes(signature.args[0].dtype))
-    address = _address(context, builder, signature, arguments, checked=True)
-    return builder.bitcast(address, vector.as_pointer())
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_WORD, len(order))(order))
 
 
-@intrinsic
-def zeros(_: Any, array: Any) -> Any:
-    """Return lanes of zeros, of the array's type."""
+def _spread(builder: Any, value: Any, kind: Any) -> Any:
+    """Repeat a scalar in every lane. A vector passes through."""
+    if value.type == kind:
+        return value
+    return _shuffle(builder, builder.insert_element(kind(None), value, _WORD(0)), [0] * kind.count)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _root(builder: Any, a: Any) -> Any:
+    name = f"llvm.sqrt.v{a.type.count}{a.type.element.intrinsic_name}"
+    kind = ir.FunctionType(a.type, [a.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a])
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+
+def _lane_by_lane(operation: Callable[..., Any], *kinds: Any) -> Any:
+    """Type and build an operation whose operands are lanes, or scalars that stand for them."""
+    lanes = next(kind for kind in kinds if isinstance(kind, _Lanes))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return ir.Constant(context.get_value_type(signature.return_type), None)
+        vector = context.get_value_type(lanes)
+        return operation(builder, *(_spread(builder, value, vector) for value in arguments))
 
-    return _Lanes(array.dtype)(array), generate
+    return lanes(*(kind if kind == lanes else lanes.dtype for kind in kinds)), generate
 
 
-@intrinsic
-def load(_: Any, array: Any, i: Any, j: Any) -> Any:
-    """Return `array[i, j, :]`. The last axis must be contiguous and `LANE_BYTES` long."""
+def _across_lanes(operation: Callable[..., Any], lanes: _Lanes) -> Any:
+    """Type and build the reduction of all lanes to a scalar, half against half."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_lanes_address(context, builder, signature, arguments), align=4)
+        vector = arguments[0]
+        while half := vector.type.count // 2:
+            halves = (_shuffle(builder, vector, list(range(at, at + half))) for at in (0, half))
+            vector = operation(builder, *halves)
+        return builder.extract_element(vector, _WORD(0))
 
-    return _Lanes(array.dtype)(array, types.intp, types.intp), generate
+    return lanes.dtype(lanes), generate
 
 
 @intrinsic
-def add_into(_: Any, array: Any, i: Any, j: Any, lanes: Any) -> Any:
-    """Do `array[i, j, :] += lanes`."""
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return `a * b + c`."""
+    return _lane_by_lane(_multiply_add, a, b, c)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """Return the larger in each lane."""
+    return _lane_by_lane(_larger, a, b)
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    """Return the smaller in each lane."""
+    return _lane_by_lane(_smaller, a, b)
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    """Return the square root of each lane."""
+    return _lane_by_lane(_root, a)
+
+
+@intrinsic
+def where_equal(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where `a == b`, and `otherwise` in the rest."""
+
+    def choose(builder: Any, a: Any, b: Any, *choices: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("==", a, b), *choices)
+
+    return _lane_by_lane(choose, a, b, then, otherwise)
+
+
+@intrinsic
+def largest(_: Any, lanes: Any) -> Any:
+    """Return the largest of the lanes."""
+    return _across_lanes(_larger, lanes)
+
+
+@intrinsic
+def smallest(_: Any, lanes: Any) -> Any:
+    """Return the smallest of the lanes."""
+    return _across_lanes(_smaller, lanes)
+
+
+@intrinsic
+def full_like(_: Any, array: Any, value: Any) -> Any:
+    """Return lanes of the array's type that all hold `value`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _spread(builder, arguments[1], context.get_value_type(signature.return_type))
+
+    return _Lanes(array.dtype)(array, array.dtype), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Return `array[index]`, where the tuple `index` covers all axes but the last."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, checked=True)
+        pointer = context.get_value_type(signature.return_type).as_pointer()
+        return builder.load(builder.bitcast(address, pointer), align=1)
+
+    return _Lanes(array.dtype)(array, index), generate
+
+
+@intrinsic
+def load_wide(_: Any, array: Any, index: Any) -> Any:
+    """Return, as float64, the `WIDE_LANES` values that start at `array[index]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, checked=True)
+        stored = ir.VectorType(context.get_value_type(array.dtype), WIDE_LANES)
+        values = builder.load(builder.bitcast(address, stored.as_pointer()), align=1)
+        wide = context.get_value_type(signature.return_type)
+        return values if stored == wide else builder.fpext(values, wide)
+
+    return _Lanes(types.float64)(array, index), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Do `array[index] = lanes`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _lanes_address(context, builder, signature, arguments)
-        builder.store(builder.fadd(builder.load(address, align=4), arguments[3]), address, align=4)
+        address = _address(context, builder, signature, arguments, checked=True)
+        pointer = arguments[2].type.as_pointer()
+        builder.store(arguments[2], builder.bitcast(address, pointer), align=1)
 
-    return types.void(array, types.intp, types.intp, lanes), generate
-
-
-@intrinsic
-def multiply_add(_: Any, factor: Any, lanes: Any, total: Any) -> Any:
-    """Return `factor * lanes + total`, for a scalar factor."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scalar, vector, addend = arguments
-        first = builder.insert_element(vector, scalar, ir.IntType(32)(0))
-        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None)
-        spread = builder.shuffle_vector(first, first, everywhere)
-        product = builder.fmul(spread, vector, flags=["contract"])
-        return builder.fadd(product, addend, flags=["contract"])
-
-    return lanes(lanes.dtype, lanes, lanes), generate
+    return types.void(array, index, _Lanes(array.dtype)), generate
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, i: Any, j: Any) -> Any:
-    """Ask for `array[i, j]` to be brought into cache. It is a hint, and never faults."""
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for `array[index]` to be brought into cache. It is a hint, and never faults."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments, checked=False)
-        pointer, word = cgutils.voidptr_t, ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        read, keep, data = word(0), word(2), word(1)
-        builder.call(hint, [builder.bitcast(address, pointer), read, keep, data])
+        to_read, keep_near, as_data = _WORD(0), _WORD(2), _WORD(1)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        builder.call(hint, [address, to_read, keep_near, as_data])
 
-    return types.void(array, types.intp, types.intp), generate
+    return types.void(array, index), generate

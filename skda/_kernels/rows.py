@@ -1,10 +1,9 @@
 """Loops over chosen rows of a matrix, which is a 2-D array or CSR's (data, indices, indptr).
 
-Only the four operations at the top know which. What they give for a row depends on that row
+Only the four pairs at the top know which. What they give for a row depends on that row
 alone, never on its place or its neighbours, so neither threads nor ranks can change it.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +12,21 @@ from numba import types
 from numba.extending import overload
 
 from skda._kernels.jit import kernel, vector_kernel
-from skda._kernels.lanes import add_into, load, multiply_add, prefetch, zeros
+from skda._kernels.lanes import (
+    WIDE_LANES,
+    full_like,
+    load,
+    load_wide,
+    multiply_add,
+    prefetch,
+    store,
+)
 from skda._typing import Array, Matrix
 
 # Products are summed over this many columns at a time, which keeps the operands in cache.
 _STRIP = 1024
 _TILE_ROWS = 8
-_BATCH_ROWS = 64
+BATCH_ROWS = 64
 
 
 def _by_layout(dense: Callable[..., Any], csr: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,25 +35,25 @@ def _by_layout(dense: Callable[..., Any], csr: Callable[..., Any]) -> Callable[.
     def either(X: Matrix, *others: Any) -> Any:
         return (csr if isinstance(X, tuple) else dense)(X, *others)
 
-    def choose(X, *others):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN002, ANN202
-        chosen = dense if isinstance(X, types.Array) else csr
-        return lambda X, *others: chosen(X, *others)
+    @overload(either, jit_options={"fastmath": {"reassoc", "contract"}}, strict=False)
+    def choose(X: Any, *others: Any) -> Callable[..., Any]:
+        return dense if isinstance(X, types.Array) else csr
 
-    overload(either)(choose)
     return either
 
 
-@vector_kernel
 def _dense_moments(X: Array, row: int, direction: Array, scratch: Array) -> tuple[float, float]:
     square = along = 0.0
-    for j in range(X.shape[1]):
-        value = np.float64(X[row, j])
-        square += value * value
-        along += value * direction[j]
+    for strip in range(0, X.shape[1], _STRIP):
+        part = 0.0
+        for j in range(np.uint64(min(_STRIP, X.shape[1] - strip))):
+            value = np.float64(X[row, np.uint64(strip) + j])
+            square += value * value
+            part += value * direction[j]
+        along += part * (direction[strip] / direction[0])
     return square, along
 
 
-@kernel
 def _csr_moments(X: Matrix, row: int, direction: Array, scratch: Array) -> tuple[float, float]:
     data, columns, starts = X
     square = along = 0.0
@@ -60,7 +67,6 @@ def _csr_moments(X: Matrix, row: int, direction: Array, scratch: Array) -> tuple
     return square, along
 
 
-@vector_kernel
 def _dense_dot(X: Array, row: int, vectors: Array, which: int) -> float:
     total = 0.0
     for j in range(X.shape[1]):
@@ -68,29 +74,32 @@ def _dense_dot(X: Array, row: int, vectors: Array, which: int) -> float:
     return total
 
 
-@kernel
 def _csr_dot(X: Matrix, row: int, vectors: Array, which: int) -> float:
     data, columns, starts = X
     total = 0.0
-    for entry in range(starts[row], starts[row + 1]):
-        total += data[entry] * vectors[which, columns[entry]]
+    for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        total += data[entry] * vectors[which, np.uint64(columns[entry])]
     return total
 
 
-@vector_kernel
-def _dense_add(X: Array, row: int, factor: float, sums: Array, which: int) -> None:
-    for j in range(X.shape[1]):
-        sums[which, j] += factor * X[row, j]
+def _dense_add(X: Array, row: int, following: int, factor: float, sums: Array, label: int) -> None:
+    whole = X.shape[1] - X.shape[1] % WIDE_LANES
+    for j in range(0, whole, WIDE_LANES):
+        prefetch(X, (following, j))  # the stores stop the processor from reading ahead by itself
+        total = multiply_add(factor, load_wide(X, (row, j)), load(sums, (label, j)))
+        store(sums, (label, j), total)
+    for j in range(whole, X.shape[1]):
+        sums[label, j] += factor * X[row, j]
 
 
-@kernel
-def _csr_add(X: Matrix, row: int, factor: float, sums: Array, which: int) -> None:
+def _csr_add(X: Matrix, row: int, following: int, factor: float, sums: Array, label: int) -> None:
     data, columns, starts = X
-    for entry in range(starts[row], starts[row + 1]):
-        sums[which, columns[entry]] += factor * data[entry]
+    prefetch(data, (starts[following],))
+    prefetch(columns, (starts[following],))
+    for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        sums[label, np.uint64(columns[entry])] += factor * data[entry]
 
 
-@kernel
 def _dense_products(X: Array, rows: Array, first: int, panels: Array, out: Array) -> None:
     last = len(rows) - 1  # it stands in for the missing rows of the final tile
     line = panels.shape[2]
@@ -103,13 +112,13 @@ def _dense_products(X: Array, rows: Array, first: int, panels: Array, out: Array
                 r2, r3 = rows[min(at + 2, last)], rows[min(at + 3, last)]
                 r4, r5 = rows[min(at + 4, last)], rows[min(at + 5, last)]
                 r6, r7 = rows[min(at + 6, last)], rows[min(at + 7, last)]
-                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros(panels)
+                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = full_like(panels, 0)
                 for start in range(strip, end, line):
                     if p == 0:
                         for ahead in range(_TILE_ROWS, 2 * _TILE_ROWS):
-                            prefetch(X, rows[min(at + ahead, last)], start)
+                            prefetch(X, (rows[min(at + ahead, last)], start))
                     for j in range(np.uint64(start), np.uint64(min(start + line, end))):
-                        column = load(panels, p, j)
+                        column = load(panels, (p, j))
                         s0 = multiply_add(X[r0, j], column, s0)
                         s1 = multiply_add(X[r1, j], column, s1)
                         s2 = multiply_add(X[r2, j], column, s2)
@@ -119,30 +128,38 @@ def _dense_products(X: Array, rows: Array, first: int, panels: Array, out: Array
                         s6 = multiply_add(X[r6, j], column, s6)
                         s7 = multiply_add(X[r7, j], column, s7)
                 for offset, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-                    add_into(out, i + offset, p, total)
+                    if strip:
+                        total = multiply_add(1, load(out, (i + offset, p)), total)
+                    store(out, (i + offset, p), total)
 
 
-@kernel
 def _csr_products(X: Matrix, rows: Array, first: int, panels: Array, out: Array) -> None:
     data, columns, starts = X
     for p in range(len(panels)):
         for i in range(min(len(out), len(rows) - first)):
             row = rows[first + i]
-            total = zeros(panels)
+            total = full_like(panels, 0)
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                total = multiply_add(data[entry], load(panels, p, columns[entry]), total)
-            add_into(out, i, p, total)
+                total = multiply_add(data[entry], load(panels, (p, columns[entry])), total)
+            store(out, (i, p), total)
 
 
 _moments = _by_layout(_dense_moments, _csr_moments)
-_dot = _by_layout(_dense_dot, _csr_dot)
+dot = _by_layout(_dense_dot, _csr_dot)
 _add = _by_layout(_dense_add, _csr_add)
-_add_products = _by_layout(_dense_products, _csr_products)
+# Multiply a batch of `rows`, from `first` on, by the vectors in `panels`.
+multiply_batch = _by_layout(_dense_products, _csr_products)
 
 
-def make_scratch(panels: Array) -> Array:
-    """Return room for the products of one batch of rows."""
-    return np.empty((_BATCH_ROWS, len(panels), panels.shape[2]), panels.dtype)
+def generic_direction(n_columns: int) -> Array:
+    """Return a fixed unit vector for `measure`, which favours no row over another.
+
+    Every strip of it is a multiple of the first, so that only the first need be in cache.
+    """
+    rng = np.random.default_rng(0)
+    first = rng.standard_normal(min(n_columns, _STRIP))
+    direction = np.outer(rng.uniform(1, 2, -(-n_columns // _STRIP)), first).ravel()[:n_columns]
+    return direction / np.sqrt(np.square(direction).sum())
 
 
 def product_error(X: Matrix, dtype: np.dtype) -> float:
@@ -151,25 +168,14 @@ def product_error(X: Matrix, dtype: np.dtype) -> float:
         n_additions = np.diff(X[2]).max(initial=0)
     else:
         n_additions = min(X.shape[1], _STRIP) + X.shape[1] // _STRIP
-    return (n_additions / 2 + 4) * float(np.finfo(dtype).eps)
-
-
-@kernel
-def _batch_products(X: Matrix, rows: Array, first: int, panels: Array, scratch: Array) -> Array:
-    """Multiply a batch of `rows`, from `first` on, by the vectors in `panels`."""
-    flat = scratch.reshape(len(scratch), -1)
-    for i in range(flat.shape[0]):
-        for j in range(flat.shape[1]):
-            flat[i, j] = 0
-    _add_products(X, rows, first, panels, scratch)
-    return flat
+    return float(n_additions / 2 + 8) * float(np.finfo(dtype).eps)
 
 
 @kernel
 def measure(
     X: Matrix, rows: Array, direction: Array, scratch: Array, squares: Array, along: Array
 ) -> None:
-    """Find each row's squared length and its product with `direction`, in float64."""
+    """Find each row's squared length and its product with `generic_direction`, in float64."""
     for i in range(len(rows)):
         squares[i], along[i] = _moments(X, rows[i], direction, scratch)
 
@@ -178,69 +184,57 @@ def measure(
 def own_products(X: Matrix, rows: Array, vectors: Array, labels: Array, out: Array) -> None:
     """Multiply each row by the vector that its label names, in float64."""
     for i in range(len(rows)):
-        out[i] = _dot(X, rows[i], vectors, labels[i])
+        out[i] = dot(X, rows[i], vectors, labels[i])
 
 
 @kernel
-def accumulate(X: Matrix, rows: Array, factors: Array, labels: Array, sums: Array) -> None:
-    """Add each row, times its factor, to the sum that its label names."""
-    for i in range(len(rows)):
-        _add(X, rows[i], factors[i], sums, labels[i])
-
-
-@kernel
-def products(
-    X: Matrix, rows: Array, factors: Array, panels: Array, scratch: Array, out: Array
+def transfer(
+    X: Matrix, rows: Array, factors: Array, sources: Array, targets: Array, low: int, sums: Array
 ) -> None:
-    """Multiply each row, times its factor, by every vector in `panels`."""
-    for first in range(0, len(rows), _BATCH_ROWS):
-        batch = _batch_products(X, rows, first, panels, scratch)
-        for i in range(first, min(first + _BATCH_ROWS, len(rows))):
-            for j in range(out.shape[1]):
-                out[i, j] = batch[i - first, j] * factors[i]
+    """Take each row, times its factor, from one label's sum and add it to another's.
 
-
-@kernel
-def _angle_between(near: float, far: float) -> float:
-    """Bound acos(far) - acos(near) from below by its sine, which is far cheaper."""
-    near, far = min(max(near, -1.0), 1.0), min(max(far, -1.0), 1.0)
-    return math.sqrt(1 - far * far) * near - far * math.sqrt(1 - near * near)
-
-
-@kernel
-def nearest(
-    X: Matrix,
-    rows: Array,
-    inverse_norms: Array,
-    panels: Array,
-    centres: Array,
-    error: float,
-    scratch: Array,
-    labels: Array,
-    margins: Array,
-) -> None:
-    """Find each row's nearest unit centre, and an angle by which it is surely the nearest.
-
-    Cosines from `panels` may be out by `error`. Closer calls are settled in float64 with
-    `centres`, and a true tie goes to the first.
+    `sums` is for the labels from `low` on. Other labels, -1 among them, are passed over.
     """
-    for first in range(0, len(rows), _BATCH_ROWS):
-        batch = _batch_products(X, rows, first, panels, scratch)
-        for i in range(first, min(first + _BATCH_ROWS, len(rows))):
-            label, best, second = 0, batch[i - first, 0], batch.dtype.type(-np.inf)
-            for j in range(1, len(centres)):
-                value = batch[i - first, j]
-                second = max(second, min(best, value))
-                label = j if value > best else label
-                best = max(best, value)
-            near, far = best * inverse_norms[i] - error, second * inverse_norms[i] + error
-            if near > far:
-                labels[i], margins[i] = label, _angle_between(near, far)
-                continue
-            top = -np.inf
-            for j in range(len(centres)):
-                if batch[i - first, j] * inverse_norms[i] + error >= near:
-                    exact = _dot(X, rows[i], centres, j)
-                    if exact > top:
-                        label, top = j, exact
-            labels[i], margins[i] = label, 0.0
+    concerned, count = np.empty(len(rows), np.intp), 0
+    for i in range(len(rows)):
+        concerned[count] = i
+        source, target = np.uint64(sources[i] - low), np.uint64(targets[i] - low)
+        count += min(source, target) < np.uint64(len(sums))
+    for at in range(count):
+        i, following = concerned[at], rows[concerned[min(at + 2, count - 1)]]
+        for label, factor in ((sources[i] - low, -factors[i]), (targets[i] - low, factors[i])):
+            if 0 <= label < len(sums):
+                _add(X, rows[i], following, factor, sums, label)
+
+
+@kernel
+def products(X: Matrix, rows: Array, factors: Array, panels: Array, out: Array) -> None:
+    """Multiply each row, times its factor, by every vector in `panels`."""
+    width = panels.shape[2]
+    batch = np.empty((BATCH_ROWS, len(panels), width), panels.dtype)
+    for first in range(0, len(rows), BATCH_ROWS):
+        multiply_batch(X, rows, first, panels, batch)
+        for i in range(first, min(first + BATCH_ROWS, len(rows))):
+            for p in range(len(panels)):
+                for lane in range(min(width, out.shape[1] - p * width)):
+                    out[i, np.uint64(p * width + lane)] = batch[i - first, p, lane] * factors[i]
+
+
+@vector_kernel
+def normalize(vectors: Array, out: Array) -> None:
+    """Scale float64 vectors of any magnitude to unit length. Zero vectors stay zero."""
+    for i in range(len(vectors)):
+        square = 0.0
+        for j in range(vectors.shape[1]):
+            out[i, j] = vectors[i, j]
+            square += out[i, j] * out[i, j]
+        for _ in range(4):
+            if 2.0**-600 < square < 2.0**600:
+                break
+            step, square = 2.0**-300 if square > 1 else 2.0**300, 0.0
+            for j in range(vectors.shape[1]):
+                out[i, j] *= step
+                square += out[i, j] * out[i, j]
+        scale = 1 / np.sqrt(square) if square > 0 else 0.0
+        for j in range(vectors.shape[1]):
+            out[i, j] *= scale

@@ -7,9 +7,11 @@ import numpy as np
 
 from skda._typing import Array
 from skda._unit_rows import UnitRows, normalize
-from skda.spherical._partition import Partition
+from skda.spherical._partition import Partition, nearest_centres
 from skda.spherical._relocation import propose_centres
 from skda.spherical._seeding import Seeder
+
+__all__ = ["Clustering", "nearest_centres", "spherical_kmeans"]
 
 # Rows closer than this in 1 - cos differ only by rounding.
 _SAME_DIRECTION = 1e-13
@@ -64,7 +66,7 @@ def spherical_kmeans(
         run = _Run(seeder, tol, lambda n_iter: report((number + n_iter / max_iter) / n_init))
         run.fill_empty_clusters(partition)
         if relocate and len(partition.centres) > 1:
-            partition = run.relocate(partition, int(_RELOCATION_SHARE * max_iter))
+            run.relocate(partition, int(_RELOCATION_SHARE * max_iter))
         run.descend(partition, max_iter)
         resultants = np.linalg.norm(partition.sums, axis=1) * heaviest
         inertia = partition.inertia * heaviest
@@ -76,15 +78,6 @@ def spherical_kmeans(
         if rows.backend.broadcast(other.inertia < best.inertia * (1 - 1e-6)):
             best = other
     return best
-
-
-def nearest_centres(rows: UnitRows, centres: Array) -> Array:
-    """Label rows exactly as a fit that ended on these centres would."""
-    labels = np.full(rows.n_rows, -1)
-    if len(centres):
-        index = np.flatnonzero(rows.inverse_norms)
-        labels[index] = rows.nearest(normalize(centres), index)[0]
-    return labels
 
 
 def _starting_centres(seeder: Seeder, init: str | Array, n_clusters: int) -> Array:
@@ -119,23 +112,25 @@ class _Run:
             self.n_iter += 1
             self._report(self.n_iter)
 
-    def relocate(self, partition: Partition, limit: int) -> Partition:
+    def relocate(self, partition: Partition, limit: int) -> None:
         """Descend, and then relocate centres for as long as that lowers the inertia."""
         self.descend(partition, limit, _ROUGH_GAIN)
-        while self.n_iter < limit and (better := self._first_better(partition, limit)):
-            partition = better
-        return partition
+        while self.n_iter < limit and self._improve(partition, limit):
+            pass
 
-    def _first_better(self, partition: Partition, limit: int) -> Partition | None:
+    def _improve(self, partition: Partition, limit: int) -> bool:
+        """Take the first proposal that ends at a lower inertia, or come back and say none did."""
+        home = partition.centres.copy()
         goal = partition.inertia * (1 - _ROUGH_GAIN) - _SAME_DIRECTION * partition.masses.sum()
         for centres in propose_centres(partition, self._seeder.rng):
-            trial = partition.copy()
-            trial.move_to(centres)
-            self.fill_empty_clusters(trial)
-            self.descend(trial, limit, _ROUGH_GAIN)
-            if partition.rows.backend.broadcast(trial.inertia < goal):
-                return trial
-        return None
+            partition.move_to(centres)
+            self.fill_empty_clusters(partition)
+            self.descend(partition, limit, _ROUGH_GAIN)
+            if partition.rows.backend.broadcast(partition.inertia < goal):
+                return True
+        if not np.array_equal(home, partition.centres):
+            partition.move_to(home)
+        return False
 
     def fill_empty_clusters(self, partition: Partition) -> bool:
         """Move unused centres onto ill-served rows, and tell whether there were any.
@@ -154,5 +149,5 @@ class _Run:
             partition.move_to(centres)
             if partition.masses.all():
                 return True
-        partition.restart(partition.centres[partition.masses > 0])
+        partition.move_to(partition.centres[partition.masses > 0])
         return True

@@ -1,15 +1,51 @@
 """Rows shared out among centres, kept up to date cheaply as the centres move."""
 
-import copy
-from typing import Self
+from typing import Any
 
 import numpy as np
 
+from skda._kernels import nearest as kernels
 from skda._typing import Array
-from skda._unit_rows import UnitRows, normalize
+from skda._unit_rows import UnitRows, aligned_zeros, normalize, pack
 
 # A sum is rebuilt once this many times its weight has left it, before rounding can swamp it.
 _TURNOVER_LIMIT = 1e4
+
+
+class _Search:
+    """Centres as the kernels want them."""
+
+    def __init__(self, rows: UnitRows, centres: Array) -> None:
+        self._rows = rows
+        self.directions = normalize(centres)
+        self._panels = pack(self.directions, rows.dtype)
+        self._wear = aligned_zeros((len(centres),), rows.dtype)
+
+    def move_to(self, centres: Array) -> float:
+        """Move the centres, and return the sum of their squared steps."""
+        before, self.directions = self.directions, normalize(centres)
+        return kernels.move_panels(before, self.directions, self._panels, self._wear)
+
+    def reassign(
+        self, X: Any, places: Array, part: slice, labels: Array, margins: Array
+    ) -> tuple[Array, Array]:
+        """Update the labels of one part of the rows. Return the rows that moved, and whence."""
+        centres = (self._panels, self.directions, self._rows.product_error, self._wear)
+        inverse_norms = self._rows.inverse_norms[part]
+        moved, sources = kernels.reassign(X, places, inverse_norms, *centres, labels[part], margins)
+        return moved + part.start, sources
+
+
+def nearest_centres(rows: UnitRows, centres: Array) -> Array:
+    """Label rows exactly as a fit that ended on these centres would."""
+    search, labels = _Search(rows, centres), np.full(rows.n_rows, -1)
+
+    def label(X: Any, places: Array, part: slice) -> None:
+        search.reassign(X, places, part, labels, aligned_zeros(places.shape, rows.dtype))
+
+    if len(centres):
+        rows.map_parts(label, np.arange(rows.n_rows), len(centres))
+    return labels
 
 
 class Tally:
@@ -21,48 +57,28 @@ class Tally:
         self.sums = np.zeros((n_labels, rows.n_columns))
         self.masses, self._departed = np.zeros(n_labels), np.zeros(n_labels)
 
-    def relabel(self, index: Array, labels: Array) -> int:
-        """Give these rows new labels, and return how many of any weight moved.
-
-        Only the rows that moved are read.
-        """
-        before = self.labels[index]
-        self.labels[index] = labels
-        moved = np.flatnonzero(before != labels)
-        moved = moved[self._weights[index[moved]] > 0]
-        left = moved[before[moved] >= 0]
-        self._add(index[moved], labels[moved], +1)
-        self._departed -= self._add(index[left], before[left], -1)
+    def record(self, moved: Array, sources: Array) -> int:
+        """Account for rows whose labels were changed from `sources`, and count those of weight."""
+        weights, targets = self._weights[moved], self.labels[moved]
+        self._rows.add_to(self.sums, targets, weights, moved, sources)
+        kernels.move_masses(weights, sources, targets, self.masses, self._departed)
         if (worn := self._departed > _TURNOVER_LIMIT * self.masses).any():
             self.sums[worn] = self.masses[worn] = self._departed[worn] = 0
             members = np.flatnonzero(worn[self.labels] & (self.labels >= 0))
-            self._add(members, self.labels[members], +1)
-        return len(moved)
-
-    def _add(self, index: Array, labels: Array, sign: int) -> Array:
-        weights = sign * self._weights[index]
-        self._rows.add_to(self.sums, labels, weights, index)
-        change = np.bincount(labels, weights, len(self.masses))
-        self.masses += change
-        return change
-
-    def copy(self) -> Self:
-        """Return a tally that can change without this one."""
-        return copy.deepcopy(self, {id(shared): shared for shared in (self._rows, self._weights)})
+            self.record(members, np.full(len(members), -1))
+        return int(np.count_nonzero(weights))
 
 
 class Partition:
     """Centres, and every row with a direction labelled by its nearest. Changes are collective.
 
-    Each row has a margin, the angle by which its centre is surely the nearest. Moving centres
-    use the margin up, and the row is not read again until it is gone (Hamerly 2010).
+    Each row has margins, the angles by which its centre is surely nearer than groups of others.
+    Moving centres wear them down, and the row is not read again until one is gone.
 
     Attributes
     ----------
     centres : ndarray
         Unit rows rounded to X's precision, as the model stores them.
-    directions : ndarray
-        Those at unit length in float64, which is what rows are compared with.
     sums, masses : ndarray
         Each cluster's weighted sum of unit rows and its weight, over all ranks.
     shift : float
@@ -71,43 +87,42 @@ class Partition:
 
     def __init__(self, rows: UnitRows, weights: Array, centres: Array) -> None:
         self.rows, self.weights = rows, weights
-        self.restart(centres)
-
-    def restart(self, centres: Array) -> None:
-        """Assign all rows afresh, to any number of unit centres."""
-        self._tally = Tally(self.rows, self.weights, len(centres))
-        self._margins = np.where(self.rows.inverse_norms > 0, 0, np.inf)
-        self._place(centres)
-        self._assign()
+        self._margins = aligned_zeros((rows.n_rows,), rows.dtype)
+        self._everyone = np.arange(rows.n_rows)
+        self.centres = centres[:0]
+        self.move_to(centres)
 
     def move_to(self, centres: Array) -> int:
-        """Move to these unit centres, and return how many rows changed cluster."""
-        before = self.directions
-        self._place(centres)
-        steps = self.directions - before
-        chords = np.sqrt(np.einsum("ij,ij->i", steps, steps))
-        self.shift = float(np.square(chords).sum())
-        angles = 2 * np.arcsin(np.minimum(chords / 2, 1))
-        runner_up, largest = np.sort(np.append(angles, 0))[-2:]
-        self._margins -= (angles + np.where(angles == largest, runner_up, largest))[self.labels]
-        return self._assign()
-
-    def _place(self, centres: Array) -> None:
+        """Move to these unit centres, however many, and return how many rows changed cluster."""
+        same_count = len(centres) == len(self.centres)
         self.centres = centres.astype(self.rows.dtype)
-        self.directions = normalize(self.centres)
-
-    def _assign(self) -> int:
-        unsure = np.flatnonzero(self._margins <= 0)
-        labels, self._margins[unsure] = self.rows.nearest(self.directions, unsure)
-        n_moved = self._tally.relabel(unsure, labels)
+        if same_count:
+            self.shift: float = self._search.move_to(self.centres)
+        else:
+            self._search: _Search = _Search(self.rows, self.centres)
+            self._tally = Tally(self.rows, self.weights, len(centres))
+            self._margins[:] = 0
+        n_moved = self._tally.record(*self._reassign())
         backend = self.rows.backend
         self.sums, self.masses = backend.sum(self._tally.sums), backend.sum(self._tally.masses)
         return backend.sum(n_moved)
+
+    def _reassign(self) -> Array:
+        def reassign(X: Any, places: Array, part: slice) -> tuple[Array, Array]:
+            return self._search.reassign(X, places, part, self.labels, self._margins[part])
+
+        moves = self.rows.map_parts(reassign, self._everyone, len(self.centres))
+        return np.concatenate([np.empty((2, 0), np.intp), *moves], axis=1)
 
     @property
     def labels(self) -> Array:
         """The cluster of each local row, or -1 for a row of zeros."""
         return self._tally.labels
+
+    @property
+    def directions(self) -> Array:
+        """The centres at unit length in float64, which is what rows are compared with."""
+        return self._search.directions
 
     @property
     def inertia(self) -> float:
@@ -117,13 +132,6 @@ class Partition:
     def fisher_means(self) -> Array:
         """Return each cluster's mean direction. Where rows cancel out, the centre stays."""
         means = normalize(self.sums)
-        cancelled = np.einsum("ij,ij->i", means, self.sums) <= 1e-9 * self.masses
-        means[cancelled] = self.centres[cancelled]
+        if (cancelled := np.vecdot(means, self.sums) <= 1e-9 * self.masses).any():
+            means[cancelled] = self.centres[cancelled]
         return means
-
-    def copy(self) -> Self:
-        """Return a partition that can change without this one."""
-        twin = copy.copy(self)
-        twin._tally, twin._margins = self._tally.copy(), self._margins.copy()
-        twin.sums, twin.masses = self.sums.copy(), self.masses.copy()
-        return twin

@@ -32,10 +32,15 @@ def _bisect(partition: Partition, rng: np.random.Generator) -> Array:
     normals = rng.standard_normal(centres.shape)
     normals -= centres * np.einsum("ij,ij->i", normals, centres)[:, None]
     for _ in range(_BISECTION_STEPS):
-        tally.relabel(index, 2 * labels + (rows.own_cosines(normals, labels, index) > 0))
+        before = tally.labels[index]
+        tally.labels[index] = sides = 2 * labels + (rows.own_cosines(normals, labels, index) > 0)
+        moved = np.flatnonzero(sides != before)
+        n_moved = rows.backend.sum(tally.record(index[moved], before[moved]))
         halves = rows.backend.sum(tally.sums)
         means = normalize(halves)
         normals = means[1::2] - means[::2]
+        if n_moved == 0:
+            break
     return halves.reshape(len(centres), 2, -1)
 
 
@@ -80,7 +85,7 @@ def _gambles(gains: Array, prices: Array) -> Iterator[tuple[int, int]]:
 
 def propose_centres(partition: Partition, rng: np.random.Generator) -> Iterator[Array]:
     """Yield sets of centres to try, the most promising first."""
-    sums = partition.sums
+    sums, means = partition.sums.copy(), partition.fisher_means()
     halves = _bisect(partition, rng)
     gains = _lengths(halves).sum(axis=1) - _lengths(sums)
     gains[_lengths(halves).min(axis=1) == 0] = 0
@@ -90,7 +95,7 @@ def propose_centres(partition: Partition, rng: np.random.Generator) -> Iterator[
     # A matrix product may round differently on another rank's processor.
     plans, partners = partition.rows.backend.broadcast((plans, partners))
     for moves in filter(None, plans):
-        centres = partition.fisher_means()
+        centres = means.copy()
         for split, spare in moves:
             if (merged := sums[spare] + sums[partners[spare]]).any():
                 centres[partners[spare]] = merged

@@ -1,0 +1,145 @@
+"""Lloyd's step on the sphere, for the rows that bounds cannot excuse.
+
+Centre j sits in lane `j % width` of panel `j // width`. A row keeps a margin for each lane: an
+angle by which its own centre is surely nearer than every other in that lane.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from skda._kernels.jit import kernel, vector_kernel
+from skda._kernels.lanes import (
+    full_like,
+    largest,
+    load,
+    maximum,
+    minimum,
+    multiply_add,
+    smallest,
+    sqrt,
+    store,
+    where_equal,
+)
+from skda._kernels.rows import BATCH_ROWS, dot, multiply_batch
+from skda._typing import Array, Matrix
+
+
+@register_jitable(inline="always")
+def _rank(batch: Array, i: int, names: Array, padding: Any) -> tuple[int, float, Any]:
+    """Return the largest product's centre, its value, and the largest other in each lane."""
+    top = second = owners = full_like(batch, -np.inf)
+    for p in range(batch.shape[1]):
+        values = load(batch, (i, p))
+        if p == batch.shape[1] - 1:
+            values = minimum(values, padding)
+        second = maximum(second, minimum(top, values))
+        top = maximum(top, values)
+        owners = where_equal(top, values, load(names, (p,)), owners)
+    best = largest(top)
+    label = smallest(where_equal(top, best, owners, np.inf))
+    return int(label), best, where_equal(owners, label, second, top)
+
+
+@register_jitable(inline="always")
+def _angles_beyond(near: float, far: Any) -> Any:
+    """Bound acos(far) - acos(near) from below by its sine, which is far cheaper."""
+    near, far = max(near, -1.0), minimum(maximum(far, -1), 1)
+    far_sines = sqrt(multiply_add(far, multiply_add(far, -1, 0), 1))
+    return multiply_add(far_sines, near, multiply_add(far, -math.sqrt(1 - near * near), 0))
+
+
+@kernel
+def reassign(
+    X: Matrix,
+    rows: Array,
+    inverse_norms: Array,
+    panels: Array,
+    centres: Array,
+    error: float,
+    wear: Array,
+    labels: Array,
+    margins: Array,
+) -> tuple[Array, Array]:
+    """Wear the margins down, and relabel rows with none left. Return those moved, and whence.
+
+    Cosines from `panels` may be out by `error`. Closer calls are settled in float64 with
+    `centres`, and a true tie goes to the first. Rows of zeros are passed over.
+    """
+    unsure, places = np.empty(len(rows), np.intp), np.empty(len(rows), np.uint64)
+    n_unsure = n_moved = 0
+    for i in range(len(rows)):
+        left = multiply_add(load(wear, (max(labels[i], 0),)), -1, load(margins, (i,)))
+        store(margins, (i,), left)
+        unsure[n_unsure], places[n_unsure] = i, rows[i]
+        n_unsure += (smallest(left) <= 0) & (inverse_norms[i] > 0)
+
+    width = panels.shape[2]
+    names = np.empty((len(panels), width), panels.dtype)
+    for j in range(names.size):
+        names[j // width, j % width] = j
+    beyond = maximum(load(names, (len(panels) - 1,)), len(centres) - 1)
+    padding = where_equal(beyond, len(centres) - 1, np.inf, -np.inf)
+    batch = np.empty((BATCH_ROWS, len(panels), width), panels.dtype)
+    moved, sources = np.empty(n_unsure, np.intp), np.empty(n_unsure, np.intp)
+    for first in range(0, n_unsure, BATCH_ROWS):
+        multiply_batch(X, places[:n_unsure], first, panels, batch)
+        for at in range(min(BATCH_ROWS, n_unsure - first)):
+            i = unsure[first + at]
+            label, best, rivals = _rank(batch, at, names, padding)
+            near = best * inverse_norms[i] - error
+            far = multiply_add(rivals, inverse_norms[i], error)
+            store(margins, (i,), _angles_beyond(near, far))
+            if largest(far) >= near:
+                store(margins, (i,), full_like(margins, 0))
+                floor, top = (near - 2 * error) / inverse_norms[i], -np.inf
+                for j in range(len(centres)):
+                    if batch[at, j // width, j % width] >= floor:
+                        exact = dot(X, rows[i], centres, j)
+                        if exact > top:
+                            label, top = j, exact
+            moved[n_moved], sources[n_moved] = i, labels[i]
+            n_moved += label != labels[i]
+            labels[i] = label
+    return moved[:n_moved], sources[:n_moved]
+
+
+@vector_kernel
+def move_panels(before: Array, after: Array, panels: Array, wear: Array) -> float:
+    """Put unit centres' new places in `panels`, and return the sum of their squared steps.
+
+    `wear[j]` becomes the most that this can take from the margins of a row of centre j.
+    """
+    width = panels.shape[2]
+    angles, lane_angles = np.zeros(len(after)), np.zeros(width)
+    shift = 0.0
+    for j in range(len(after)):
+        square = 0.0
+        for column in range(after.shape[1]):
+            square += (after[j, column] - before[j, column]) ** 2
+        if square > 0:
+            for column in range(after.shape[1]):
+                panels[j // width, column, j % width] = after[j, column]
+            # The extra covers the rounding of a margin as it is worn.
+            angles[j] = 2 * math.asin(min(math.sqrt(square) / 2, 1.0)) + np.finfo(wear.dtype).eps
+            lane_angles[j % width] = max(lane_angles[j % width], angles[j])
+            shift += square
+    for j in range(len(after)):
+        for lane in range(min(width, len(after))):
+            alone = lane == j and j + width >= len(after)
+            wear[j, lane] = 0 if alone else angles[j] + lane_angles[lane]
+    return shift
+
+
+@kernel
+def move_masses(
+    weights: Array, sources: Array, targets: Array, masses: Array, departed: Array
+) -> None:
+    """Move weights between labels, and add up what leaves each. A source of -1 is nowhere."""
+    for i in range(len(weights)):
+        masses[targets[i]] += weights[i]
+        if sources[i] >= 0:
+            masses[sources[i]] -= weights[i]
+            departed[sources[i]] += weights[i]
