@@ -3,6 +3,8 @@
 import codecs
 import csv
 import io
+import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -16,8 +18,8 @@ from skda.io._report import fault
 from skda.io._table import Request, Table, gather
 from skda.io._text import is_number
 
-_BLOCK = 2**23
-_SEPARATORS = "\t;,|"  # in order of preference: the later ones also occur inside cells
+_BLOCK = 2**22
+_MAX_CELL = 2**24  # MaxQuant's lists of ids outgrow the csv module's default
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -29,8 +31,7 @@ _MARKS = {
 
 def read_delimited(path: Path, binary: io.BufferedReader, request: Request) -> Table:
     """Return the table in a text file. An empty file gives a table with no columns."""
-    # MaxQuant's lists of ids outgrow the module's default.
-    csv.field_size_limit(max(csv.field_size_limit(), _BLOCK))
+    csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL))
     encoding = _encoding(binary.peek(64)[:64], request.encoding)
     errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
     try:
@@ -90,14 +91,19 @@ def _split(lines: Iterable[str], separator: Any) -> Iterator[tuple[int, Row]]:
 
 
 def _separator(lines: list[str], score: Score) -> str:
-    """Of the separators that split most lines, return the one that reveals the known names."""
-    splits = {}
-    for separator in _SEPARATORS:
-        usable = [line for line in lines if separator == "\t" or "\t" not in line.strip()]
-        splits[separator] = [row for _, row in _split(usable, separator) if len(row) > 1]
-    counts = {key: sum(row[0][:1] != "#" for row in rows) for key, rows in splits.items()}
-    likely = [key for key, count in counts.items() if 2 * count >= max(counts.values())]
-    return max(likely, key=lambda key: (max([0, *score_rows(splits[key], score)]), counts[key]))
+    """Of the separators that split most lines alike, return the one that reveals known names."""
+    unquoted = re.sub('"[^"]*"', "x", "".join(lines)).split("\n")
+    # Tabs are hardly ever inside cells, so they count even where the rows are ragged.
+    others = [line for line in unquoted if "\t" not in line.strip()]
+    counts = {"\t": len(unquoted) - len(others)}
+    for mark in ";,":
+        widths = Counter(line.count(mark) for line in others if mark in line)
+        counts[mark] = max(widths.values(), default=0)
+
+    def fit(mark: str) -> tuple[int, int]:
+        return max(score_rows([row for _, row in _split(lines, mark)], score)), counts[mark]
+
+    return max((mark for mark in counts if 2 * counts[mark] >= max(counts.values())), key=fit)
 
 
 def _has_row_names(header: Header, body: Iterable[Row]) -> bool:
@@ -116,10 +122,13 @@ def _parse_regular(block: str, columns: list[int], table: Table) -> list[Any] | 
         return None
     names = [str(column) for column in range(len(table.names))]
     chosen = [names[column] for column in columns]
+    # Arrow gets a copy of its own, so that none of its threads needs Python to release it.
+    buffer = pa.BufferOutputStream()
+    buffer.write(block.encode(errors="surrogateescape"))
     try:
         parsed = arrow_csv.read_csv(
-            pa.py_buffer(block.encode(errors="surrogateescape")),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2 * _BLOCK),
+            buffer.getvalue(),
+            arrow_csv.ReadOptions(column_names=names, block_size=2**19),
             arrow_csv.ParseOptions(delimiter=table.separator),
             arrow_csv.ConvertOptions(
                 include_columns=chosen, column_types=dict.fromkeys(chosen, pa.binary())

@@ -39,19 +39,27 @@ def find_header(head: list[Row], score: Score) -> Header:
 
 def score_rows(head: list[Row], score: Score) -> list[int]:
     """Score the rows that may be the header, which is not below several rows of numbers."""
-    width = max(map(len, head), default=0)
+    filled = _count_filled(head)
     scores, n_data_rows = [], 0
-    for row in head:
-        scores.append(score(row))
-        n_data_rows += sum(map(is_number, row)) > 1 and 2 * sum(map(bool, row)) > width
+    for row, count in zip(head, filled, strict=True):
+        scores.append(score(row) if count else 0)
+        n_data_rows += sum(map(is_number, row)) > 1 and 2 * count > max(filled)
         if n_data_rows == 3:
             break
     return scores
 
 
+def _count_filled(head: list[Row]) -> list[int]:
+    """Count each row's cells. A comment has none, unless it is as wide as the table, as NumPy's."""
+    counts = [sum(map(bool, row)) for row in head]
+    is_marked = [bool(row) and row[0].startswith(("# ", "##")) for row in head]
+    width = max((n for n, marked in zip(counts, is_marked, strict=True) if not marked), default=0)
+    return [0 if marked and n < width else n for n, marked in zip(counts, is_marked, strict=True)]
+
+
 def _first_full_row(head: list[Row]) -> int:
     """Pass over titles, comments and a row of group names."""
-    filled = [0 if row and row[0].startswith("# ") else sum(map(bool, row)) for row in head]
+    filled = _count_filled(head)
     first = next((i for i, count in enumerate(filled) if 2 * count > max(filled)), 0)
     second = next((i for i in range(first + 1, len(head)) if filled[i]), first)
     has_numbers = any(map(is_number, head[first] + head[second]))

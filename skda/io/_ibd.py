@@ -63,6 +63,25 @@ def check_identity(ibd: Path, terms: dict[str, str], report: Report) -> None:
                 break
 
 
+def read_joined(stream: BinaryIO, places: Array, rows: slice) -> Array:
+    """Return the arrays at `places[rows]` end to end, in one read if they lie close together."""
+    block = places[rows]
+    starts = block["offset"] - block["offset"].min()
+    ends = starts + block["n_bytes"]
+    kind = block["type"][0]
+    is_plain = (block["type"] == kind).all() and not block["zlib"].any()
+    if not is_plain or ends.max() > 8 * block["n_bytes"].sum():
+        return np.concatenate([*read_arrays(stream, places, rows)])
+    stream.seek(block["offset"].min())
+    span = memoryview(stream.read(ends.max()))
+    if len(span) < ends.max():
+        raise fault(stream.name, "the file was truncated while it was being read.")
+    if (starts[1:] == ends[:-1]).all():
+        return np.frombuffer(span, kind)
+    pieces = [span[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
+    return np.frombuffer(b"".join(pieces), kind)
+
+
 def read_arrays(stream: BinaryIO, places: Array, rows: slice) -> Iterator[Array]:
     """Yield the array at each of `places[rows]`."""
     for row, place in enumerate(places[rows].tolist(), rows.start):

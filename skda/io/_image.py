@@ -15,7 +15,7 @@ import numpy as np
 from skda._typing import Array
 from skda.io._report import Report, fault
 
-BLOCK_VALUES = 2**20
+BLOCK_VALUES = 2**18
 MAX_IN_MEMORY = 2**30
 _MAX_BYTES = 2**38
 
@@ -37,6 +37,7 @@ class Image:
 
     Examples
     --------
+    >>> import numpy as np
     >>> image = Image(np.ones((2, 3)), np.array([[1, 1], [2, 1]]), np.array([100.0, 200.0, 300.0]))
     >>> image.X[:, image.mz > 150].shape
     (2, 2)

@@ -11,7 +11,7 @@ from skda._parameters import check_flag, check_real
 from skda._typing import Array
 from skda.io._binning import Peaks, fill_bins, find_bins
 from skda.io._files import FilePath, check_path
-from skda.io._ibd import check_identity, check_size, find_ibd, read_arrays
+from skda.io._ibd import check_identity, check_size, find_ibd, read_arrays, read_joined
 from skda.io._image import BLOCK_VALUES, Image, note_repeated_pixels, store
 from skda.io._imzml_index import Index, build_index
 from skda.io._imzml_xml import read_terms
@@ -115,19 +115,18 @@ class _Spectra:
 
     def mz(self, rows: slice) -> Array:
         """Return the rows' m/z values, end to end."""
-        mz = np.concatenate([*read_arrays(self._stream, self._index.mz, rows)], dtype=np.float64)
+        mz = read_joined(self._stream, self._index.mz, rows).astype(np.float64)
         self._refuse(rows, ~np.isfinite(mz), "an m/z value is not finite.")
         return mz
 
     def intensities(self, rows: slice) -> Array:
         """Return the rows' intensities, end to end."""
-        arrays = [*read_arrays(self._stream, self._index.intensity, rows)]
-        values = np.concatenate(arrays, dtype=self.dtype)
+        values = np.asarray(read_joined(self._stream, self._index.intensity, rows), self.dtype)
         if not np.isfinite(values).all():
             self._refuse(rows, np.isinf(values), "an intensity is infinite.")
             message = "intensities that are NaN were read as 0."
             self._report.note(self._stream.name, message, warn=True)
-            values[np.isnan(values)] = 0
+            return np.nan_to_num(values)
         return values
 
     def peaks(self, rows: slice) -> Peaks:

@@ -39,7 +39,8 @@ def site_ids(table: Table) -> list[str] | None:
     parts = [table.text(column).to_pylist() for column in columns if column is not None]
     if len(parts) < len(columns):
         return None
-    return [f"{protein}_{residue}{at}" for protein, residue, at in zip(*parts, strict=True)]
+    sites = zip(*parts, strict=True)
+    return [f"{protein}_{residue}{at.removesuffix('.0')}" for protein, residue, at in sites]
 
 
 def drop_decoys(table: Table) -> None:

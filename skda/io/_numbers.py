@@ -9,7 +9,7 @@ from skda._typing import Array
 from skda.io._libraries import pa, pc
 from skda.io._report import fault, quoted
 from skda.io._table import Table
-from skda.io._text import MISSING
+from skda.io._text import MISSING, is_number
 
 _SPACES = " '\xa0\u2009\u202f"
 
@@ -70,7 +70,7 @@ def _decimal_mark(table: Table, texts: dict[int, Any]) -> str:
         # The mark that fits more columns, or fits for longer, is the one that the file means.
         row, column = max(misfits.values(), key=lambda cells: (-len(cells), cells[0]))[0]
         cell = table.strings(column)[row].as_py()
-        advice = " with the table's decimal mark (decimal= sets it)" * any(m in cell for m in ".,")
+        advice = " with the table's decimal mark (decimal= sets it)" * is_number(cell)
         raise fault(table.place(row, column), f"{quoted(cell)} is not a number{advice}.")
     if len(fitting) == 2:
         return _settle_mark(table, texts)

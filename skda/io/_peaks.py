@@ -177,6 +177,8 @@ def _read_columns(table: Table, roles: dict[str, int]) -> dict[str, Any]:
     numeric = {role: column for role, column in roles.items() if role not in ("run", "id")}
     numbers = dict(zip(numeric, read_numbers(table, list(numeric.values())), strict=True))
     placed = ~(np.isnan(numbers["mz"]) | np.isnan(numbers["rt"]))
+    if len(placed) and not placed.any():
+        raise fault(table.source, "no row has both an m/z and a retention time; see columns=.")
     table.drop(~placed, "no m/z or no retention time", warn=True)
     numbers = {role: values[placed] for role, values in numbers.items()}
     for role, values in numbers.items():

@@ -17,7 +17,9 @@ MISSING = frozenset(
 # Labels of a last row that sums up the others.
 TOTALS = frozenset({"average", "grand total", "mean", "sum", "total", "totals"})
 
-_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,' \xa0\u2009\u202f]*(e[-+]?\d+)?|[-+]?inf(inity)?")
+_NUMBER = re.compile(
+    r"[-+\u2212]?[.,]?\d[\d.,' \xa0\u2009\u202f]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.ASCII
+)
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _WESTERN = re.compile("[À-ÿµ°±²®\xa0\u2013\u2019]{1,2}")
 
@@ -60,13 +62,17 @@ def protect(text: str) -> str:
 
 
 def clean(cell: str) -> str:
-    """Return a cell's text: trimmed, with accents composed, and with `protect` undone."""
+    """Return a cell's text: trimmed, with plain spaces and accents, and `protect` undone."""
     cell = cell.strip(PADDING)
     if cell.startswith("'"):
         for text in (cell[1:-1], cell[1:]):
             if protect(text) == cell:
                 return text
-    return unicodedata.normalize("NFC", cell)
+    return _normalize(cell)
+
+
+def _normalize(text: str) -> str:
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 def _ends_badly(text: str) -> bool:
@@ -79,7 +85,7 @@ def _is_at_risk(text: str) -> bool:
     if not text:
         return False
     lower = text.lower()
-    if not (text[0].isalnum() or text[0] == "_") or not unicodedata.is_normalized("NFC", text):
+    if not (text[0].isalnum() or text[0] == "_") or _normalize(text) != text:
         return True
     if lower in MISSING or lower in _TRUTH or lower in TOTALS:
         return True

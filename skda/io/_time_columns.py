@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -12,7 +13,7 @@ import numpy as np
 from skda.io import _maxquant
 from skda.io._report import fault, listing, one_line, quoted
 from skda.io._table import Table
-from skda.io._text import is_number
+from skda.io._text import is_missing, is_number
 from skda.io._time_names import (
     Timed,
     split_replicate,
@@ -60,7 +61,7 @@ def _check_time(time: Any) -> Timed:
 
 
 def _parse_time(text: str) -> Timed | None:
-    if re.fullmatch(r"-?\d{1,12}([.,]\d+)?", text.strip()):
+    if re.fullmatch(r"-?\d{1,12}([.,]\d+)?([eE][-+]?0?\d)?", text.strip()):
         return Timed(float(text.replace(",", ".")), None, "*")
     return time_with_unit(text)
 
@@ -81,7 +82,7 @@ def find_columns(
         timed = _by_key(table, columns, times)
     else:
         timed = {i: row_times[i] for i in columns if i in row_times} or _from_names(table, columns)
-        if values is None:
+        if values is None and not (quantities or row_times):
             timed |= _mostly_text(table, timed, ids)
     if values is None and not isinstance(times, Sequence):
         timed = _one_series(table, timed)
@@ -148,7 +149,7 @@ def _by_key(table: Table, columns: list[int], times: Mapping[str, Timed]) -> Col
 
 
 def _from_names(table: Table, columns: list[int]) -> Columns:
-    names = {column: table.names[column] for column in columns if len(table.names[column]) < 200}
+    names = {i: _plain_name(table.names[i]) for i in columns if len(table.names[i]) < 200}
     timed = {column: time for column, name in names.items() if (time := time_with_unit(name))}
     if len({time.time for time in timed.values()}) < 2:
         timed = times_without_unit(names) or timed
@@ -157,6 +158,13 @@ def _from_names(table: Table, columns: list[int]) -> Columns:
     if any(time.time <= 0 for time in timed.values()):
         zeros = {column: time for column, time in zeros.items() if not time.is_guess}
     return dict(sorted((timed | zeros).items())) if timed else {}
+
+
+def _plain_name(name: str) -> str:
+    """Respell full-width characters, and a number that has an exponent."""
+    name = unicodedata.normalize("NFKC", name)
+    time = _parse_time(name) if is_number(name) else None
+    return np.format_float_positional(time.time, trim="-") if time else name
 
 
 def _refuse_data_as_header(table: Table, timed: Columns) -> None:
@@ -172,11 +180,11 @@ def _refuse_data_as_header(table: Table, timed: Columns) -> None:
 
 
 def _mostly_text(table: Table, timed: Columns, ids: Sequence[int]) -> Columns:
-    """Return columns named like the values but full of text, so that the text is not skipped."""
+    """Return columns named like values but full of text, which then gets an error of its own."""
     patterns = {time.pattern for time in timed.values()}
-    others = {i: name for i, name in enumerate(table.names) if i not in timed and i not in ids}
-    found = {i: time_with_unit(name) or _parse_time(name) for i, name in others.items()}
-    return {column: time for column, time in found.items() if time and time.pattern in patterns}
+    found = _from_names(table, [column for column in table.cells if column not in ids])
+    alike = {i: time for i, time in found.items() if time.pattern in patterns or not timed}
+    return {column: time for column, time in alike.items() if column not in timed}
 
 
 def _one_series(table: Table, timed: Columns) -> Columns:
@@ -233,12 +241,12 @@ def _report_choice(table: Table, timed: Columns, unread: list[int]) -> None:
         ]
         more = ", ..." * (len(pairs) > 8)
         table.note(f"guessed times: {', '.join(pairs[:8])}{more}; times= sets them.", warn=True)
-    unread = [i for i in unread if i > 0 and len(table.strings(i).unique()) > 1]
+    unread = [i for i in unread if i > 0 and table.strings(i).unique().to_pylist() != [""]]
     if unread:
         names = [table.names[column] for column in unread]
         may_be_values = any(
             not _STATISTIC.search(name.casefold())
-            and (min(timed) < column < max(timed) or not name or re.search(r"\d", name))
+            and (min(timed) < column < max(timed) or is_missing(name) or re.search(r"\d", name))
             for column, name in zip(unread, names, strict=True)
         )
         message = f"numbers in {listing(names, 4)} were not read; values= chooses the columns."

@@ -64,7 +64,8 @@ def _unit(word: str) -> str:
 
 def time_with_unit(name: str) -> Timed | None:
     """Return the time in a name that spells out its unit."""
-    matches = [*_NUMBER_FIRST.finditer(name)]
+    unit_first = _UNIT_FIRST.search(name)
+    matches = [m for m in _NUMBER_FIRST.finditer(name) if not _belongs_apart(m, unit_first)]
     if matches:
         # In `HeLa 3D 5min`, or `5 M urea 2 h`, the plainer spelling is the time.
         match = max(reversed(matches), key=lambda m: (len(m[2]) > 1, m[2].islower()))
@@ -74,10 +75,19 @@ def time_with_unit(name: str) -> Timed | None:
             time *= MILLISECONDS[unit] / MILLISECONDS[smaller]
             time, unit = time + _number(match[3] or match[4]), smaller
         return Timed(time, unit, _starred(name, match.span()))
-    if found := _UNIT_FIRST.search(name):
-        unit = _unit(found[1] or found[2])
-        return Timed(_number(found[3]), unit, _starred(name, found.span(3)))
+    if unit_first:
+        unit = _unit(unit_first[1] or unit_first[2])
+        return Timed(_number(unit_first[3]), unit, _starred(name, unit_first.span(3)))
     return None
+
+
+def _belongs_apart(match: re.Match[str], unit_first: re.Match[str] | None) -> bool:
+    """Recognise a number and a unit that only meet, as in `mouse2_day7` or `rep 1 day 3`."""
+    name = match.string
+    if match.start(2) > match.end(1) and name[match.end() : match.end() + 1].isdigit():
+        return True
+    ends = {replicate.end() for replicate in _NAMED_REPLICATE.finditer(name)}
+    return unit_first is not None and match.end(1) in ends
 
 
 def time_zero(name: str) -> Timed | None:
@@ -147,5 +157,4 @@ def header_score(row: Sequence[str]) -> int:
     cells = [cell for cell in row if len(cell) < 200 and re.search("[dhmsw]", cell, re.IGNORECASE)]
     count = sum(time_with_unit(cell) is not None for cell in cells)
     # Descriptions such as `26S proteasome` look like times, but come with numbers.
-    is_header = count > max(1, sum(map(is_number, row))) and not row[0].startswith("# ")
-    return count if is_header else 0
+    return count if count > max(1, sum(map(is_number, row))) else 0
