@@ -9,67 +9,97 @@ import numpy as np
 from skda._kernels.jit import kernel
 from skda._typing import Array
 
-COMPLETE, INCOMPLETE, INFINITE = 0, 1, 2
+INCOMPLETE, INFINITE = 1, 2
 
 # The sides of the reference that a series visits, as flags: one that crosses has both.
 ABOVE, BELOW = 1, 2
 
 
 @kernel
+def _passes(step: float, edge: float, closed: bool) -> np.uint64:
+    return np.uint64(step >= edge if closed else step > edge)
+
+
+@kernel
 def _pack_edge(
-    X: Array, row: int, start: int, stop: int, edge: float, closed: bool, shift: int, bits: int
-) -> np.uint64:
-    """Return a one in the field of each step, into columns start to stop, that passes `edge`."""
-    word = np.uint64(0)
-    for offset in range(stop - start):
-        # Unsigned indices need no test for wrapping round, which would stop the loop vectorising.
-        after, before = X[row, np.uint64(start + offset)], X[row, np.uint64(start + offset - 1)]
-        step = np.float64(after) - np.float64(before)
-        passed = step >= edge if closed else step > edge
-        word |= np.uint64(passed) << np.uint64(shift - offset * bits)
-    return word
+    values: Array, start: int, count: int, bits: int, edge: float, closed: bool
+) -> tuple[np.uint64, np.uint64]:
+    """Return a one in the field of each step that passes `edge`, and one if any is not finite."""
+    word = odd = np.uint64(0)
+    for offset in range(count):
+        # An unsigned index needs no test for wrapping round, which would stop vectorising.
+        before = np.float64(values[np.uint64(start + offset)])
+        step = np.float64(values[np.uint64(start + offset + 1)]) - before
+        word |= _passes(step, edge, closed) << np.uint64(64 - bits - offset * bits)
+        odd |= np.uint64(not abs(step) < np.inf)
+    return word, odd
 
 
 @kernel
-def _row_state(X: Array, row: int) -> int:
-    odd = 0
-    for column in range(X.shape[1]):
-        odd |= not abs(X[row, column]) < np.inf
-    if not odd:
-        return COMPLETE
-    for column in range(X.shape[1]):
-        if abs(X[row, column]) == np.inf:
-            return INFINITE
-    return INCOMPLETE
+def pack_stream(values: Array, edges: Array, n_closed: int, bits: int, stream: Array) -> bool:
+    """Pack the level of each step along `values` from word 1 on. Return whether all are finite.
 
-
-@kernel
-def pack_steps(
-    X: Array, baseline: float, edges: Array, n_closed: int, bits: int, keys: Array, states: Array
-) -> None:
-    """Pack each step's level: the number of edges that it passes. A NaN baseline means none.
-
-    A step passes one of the first `n_closed` edges by reaching it, and another by exceeding it.
+    A step's level is the number of edges that it passes: one of the first `n_closed` by reaching
+    it, another by exceeding it. Rows run on into each other, so that short ones vectorise too.
     """
-    n_times, per_word = X.shape[1], 64 // bits
-    first_column = 1 if np.isnan(baseline) else 0
-    n_words = (n_times - first_column + per_word - 1) // per_word
+    per_word, finite = 64 // bits, abs(values[0]) < np.inf
+    for place, start in enumerate(range(0, len(values) - 1, per_word)):
+        count, word = min(per_word, len(values) - 1 - start), np.uint64(0)
+        for index in range(len(edges)):
+            edge, closed = edges[index], index < n_closed
+            # Given as constants, the usual sizes unroll, and keep pace with memory.
+            if count == 64:
+                passed, odd = _pack_edge(values, start, 64, 1, edge, closed)
+            elif count == 32 and bits == 2:
+                passed, odd = _pack_edge(values, start, 32, 2, edge, closed)
+            elif count == 21 and bits == 3:
+                passed, odd = _pack_edge(values, start, 21, 3, edge, closed)
+            else:
+                passed, odd = _pack_edge(values, start, count, bits, edge, closed)
+            word, finite = word + passed, finite and not odd
+        stream[place + 1] = word
+    return finite
+
+
+@kernel
+def cut_stream(stream: Array, n_times: int, n_steps: int, bits: int, keys: Array) -> None:
+    """Give each row the `n_steps` fields of the stream that end at its last value."""
+    per_word = 64 // bits
+    words_a_row, fields_a_row = divmod(n_times, per_word)
+    for place, start in enumerate(range(0, n_steps, per_word)):
+        word_at, field = divmod(per_word + n_times - 1 - n_steps + start, per_word)
+        spare = np.uint64(64 - bits * min(per_word, n_steps - start))
+        for row in range(len(keys)):
+            head = stream[np.uint64(word_at)] << np.uint64(field * bits)
+            # In two shifts, because one of all 64 bits is undefined.
+            tail = stream[np.uint64(word_at + 1)] >> np.uint64((per_word - field) * bits - 1)
+            keys[row, place] = (head | tail >> np.uint64(1)) >> spare << spare
+            carry = field + fields_a_row >= per_word
+            word_at, field = word_at + words_a_row + carry, field + fields_a_row - carry * per_word
+
+
+@kernel
+def pack_first_steps(
+    X: Array, baseline: float, edges: Array, n_closed: int, bits: int, keys: Array
+) -> None:
+    """Replace each key's first field with the step from the baseline."""
+    for index in range(len(edges)):
+        edge, closed = edges[index], index < n_closed
+        kept = ~np.uint64(0) >> np.uint64(0 if index else bits)
+        for row in range(len(X)):
+            passed = _passes(X[row, 0] - baseline, edge, closed)
+            keys[row, 0] = (keys[row, 0] & kept) + (passed << np.uint64(64 - bits))
+
+
+@kernel
+def find_faults(X: Array, faults: Array) -> None:
+    """Flag the rows that hold a NaN or an infinity."""
     for row in range(X.shape[0]):
-        states[row] = _row_state(X, row)
-        for place in range(n_words):
-            start = first_column + place * per_word
-            stop = min(start + per_word, n_times)
-            lead = 1 if start == 0 else 0
-            shift = 64 - bits * (1 + lead)
-            word = np.uint64(0)
-            for index in range(len(edges)):
-                edge, closed = edges[index], index < n_closed
-                if lead:
-                    step = X[row, 0] - baseline
-                    passed = step >= edge if closed else step > edge
-                    word += np.uint64(passed) << np.uint64(64 - bits)
-                word += _pack_edge(X, row, start + lead, stop, edge, closed, shift, bits)
-            keys[row, place] = word
+        found = 0
+        for column in range(X.shape[1]):
+            value = X[row, column]
+            found |= INCOMPLETE * np.isnan(value) | INFINITE * (abs(value) == np.inf)
+        faults[row] = found
 
 
 @kernel
@@ -121,14 +151,21 @@ def _mix(word: np.uint64) -> np.uint64:
 
 @kernel
 def number_keys(
-    keys: Array, start: int, stop: int, slots: Array, first_rows: Array, found: int, codes: Array
+    keys: Array,
+    start: int,
+    stop: int,
+    slots: Array,
+    found: int,
+    table: Array,
+    counts: Array,
+    codes: Array,
 ) -> int:
-    """Number rows start to stop by first appearance, and return how many keys are now known.
+    """Number rows start to stop by first appearance, and return how many keys `table` holds.
 
     `slots` is a hash table of codes plus one. Its length is a power of two above the rows'.
     """
     mask = np.uint64(len(slots) - 1)
-    for row in range(start, stop):
+    for row in range(np.uint64(start), np.uint64(stop)):
         slot = np.uint64(0)
         for place in range(keys.shape[1]):
             slot = _mix(slot + keys[row, place])
@@ -136,15 +173,18 @@ def number_keys(
             code = slots[slot & mask] - 1
             if code < 0:
                 code, found = found, found + 1
-                slots[slot & mask], first_rows[code] = found, row
+                slots[slot & mask], counts[code] = found, 0
+                for place in range(keys.shape[1]):
+                    table[code, place] = keys[row, place]
                 break
             differs = np.uint64(0)
             for place in range(keys.shape[1]):
-                differs |= keys[row, place] ^ keys[first_rows[code], place]
+                differs |= keys[row, place] ^ table[code, place]
             if not differs:
                 break
             slot += np.uint64(1)
         codes[row] = code
+        counts[code] += 1
     return found
 
 

@@ -70,33 +70,39 @@ def _edges(mapping: Mapping) -> tuple[Array, int]:
     return np.concatenate([-sizes, sizes]), len(sizes)
 
 
+def _pack(X: Array, mapping: Mapping, keys: Array, faults: Array) -> None:
+    """Fill the keys of one block of rows, and flag those that are not finite."""
+    bits, (edges, n_closed) = mapping.bits, _edges(mapping)
+    with np.errstate(over="ignore"):
+        # Rounded as the values were, so that a value equal to the baseline is a tie in float32 too.
+        baseline = float(X.dtype.type(mapping.baseline or 0.0))
+    stream = np.zeros(X.size // (64 // bits) + 3, np.uint64)
+    if not kernels.pack_stream(X.reshape(-1), edges, n_closed, bits, stream):
+        kernels.find_faults(X, faults)
+    kernels.cut_stream(stream, mapping.n_times, mapping.n_steps, bits, keys)
+    if mapping.baseline is not None:
+        kernels.pack_first_steps(X, baseline, edges, n_closed, bits, keys)
+    if mapping.split_by_sign:
+        tie = kernels.ABOVE if mapping.ties == "rise" else kernels.BELOW
+        kernels.pack_sides(X, baseline, tie, keys)
+
+
 def encode(
     X: Array, mapping: Mapping, backend: Backend, progress: Progress | None = None
 ) -> tuple[Array, Array]:
-    """Return each row's key, and the rows that have a missing value. X is read once."""
-    keys = np.empty((len(X), mapping.n_words), np.uint64)
-    states = np.empty(len(X), np.uint8)
-    edges, n_closed = _edges(mapping)
-    with np.errstate(over="ignore"):
-        # Rounded as the values were, so that a value equal to the baseline is a tie in float32 too.
-        reference = float(X.dtype.type(mapping.baseline or 0.0))
-    baseline = np.nan if mapping.baseline is None else reference
-    tie = kernels.ABOVE if mapping.ties == "rise" else kernels.BELOW
-    values, bits = read_only(X), mapping.bits
+    """Return each row's key, and the rows that have a missing value."""
+    keys, faults = np.empty((len(X), mapping.n_words), np.uint64), np.zeros(len(X), np.uint8)
 
     def pack(rows: slice) -> float:
-        kernels.pack_steps(values[rows], baseline, edges, n_closed, bits, keys[rows], states[rows])
-        if mapping.split_by_sign:
-            kernels.pack_sides(values[rows], reference, tie, keys[rows])
+        _pack(read_only(X[rows]), mapping, keys[rows], faults[rows])
         return rows.stop / len(X)
 
-    block_rows = max(1, BLOCK_VALUES // (X.shape[1] * len(edges)))
-    for done in backend.imap(pack, row_blocks(len(X), block_rows)):
+    for done in backend.imap(pack, row_blocks(len(X), max(1, BLOCK_VALUES // X.shape[1]))):
         if progress is not None:
             progress.update(done / 2)
-    if states.max(initial=kernels.COMPLETE) == kernels.INFINITE:
+    if faults.max(initial=0) >= kernels.INFINITE:
         refuse_non_finite(X, allow_nan=True)
-    return keys, np.flatnonzero(states == kernels.INCOMPLETE)
+    return keys, np.flatnonzero(faults == kernels.INCOMPLETE)
 
 
 def observed_steps(X: Array, mapping: Mapping) -> Array:

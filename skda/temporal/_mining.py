@@ -51,8 +51,7 @@ class Mined(NamedTuple):
 def mine(X: Array, mapping: Mapping, rules: Rules, backend: Backend, progress: Progress) -> Mined:
     """Cluster the rows of all ranks. Only tables of distinct patterns pass between them."""
     keys, incomplete = encode(X, mapping, backend, progress)
-    table, codes = _tabulate_complete(keys, incomplete)
-    own_counts = tally(codes, len(table))
+    table, own_counts, codes = _tabulate_complete(keys, incomplete)
     patterns, counts, places = merge_tables(table, own_counts, backend)
 
     centre_rows, owners = _choose_centres(patterns, counts, mapping, rules.max_distance, progress)
@@ -78,24 +77,24 @@ def assign(
     if rules.max_distance == 0:
         owners = find_keys(keys, catalogue.centres)
     else:
-        table, codes = distinct_keys(keys)
-        order = pattern_order(table)
-        owners = nearest_centres(table[order], catalogue.centres, mapping, rules.max_distance)
-        owners = owners[invert(order, len(order))][codes]
+        table, counts, codes = distinct_keys(keys)
+        patterns, _, places = merge_tables(table, counts, backend.local())
+        owners = nearest_centres(patterns, catalogue.centres, mapping, rules.max_distance)
+        owners = owners[places][codes]
     owners[incomplete] = _match_incomplete(
         X, keys, incomplete, catalogue.centres, mapping, rules, backend
     )
     return relabel(owners, catalogue.labels)
 
 
-def _tabulate_complete(keys: Array, incomplete: Array) -> tuple[Array, Array]:
-    """Return the distinct keys of complete rows, and each row's place among them or -1."""
+def _tabulate_complete(keys: Array, incomplete: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct keys of complete rows, their counts, and each row's place or -1."""
     if not len(incomplete):
         return distinct_keys(keys)
     complete = np.delete(np.arange(len(keys)), incomplete)
     codes = np.full(len(keys), -1)
-    table, codes[complete] = distinct_keys(keys.take(complete, axis=0))
-    return table, codes
+    table, counts, codes[complete] = distinct_keys(keys.take(complete, axis=0))
+    return table, counts, codes
 
 
 def _choose_centres(

@@ -9,20 +9,20 @@ from skda._typing import Array
 _BLOCK_WORDS = 2**21
 
 
-def distinct_keys(keys: Array) -> tuple[Array, Array]:
-    """Return the distinct keys in order of appearance, and each row's place among them."""
-    # Only the pages that a key lands on are ever touched, so room for all rows costs nothing.
+def distinct_keys(keys: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct keys in order of appearance, their counts, and each row's place."""
+    # Only the pages that a key lands on are ever touched, so room for all rows costs little.
     slots = np.zeros(2 << len(keys).bit_length(), np.int64)
-    first_rows, codes = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
-    found = 0
+    counts, codes = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
+    table, found = np.empty_like(keys), 0
     for rows in row_blocks(len(keys), max(1, _BLOCK_WORDS // keys.shape[1])):
-        found = number_keys(keys, rows.start, rows.stop, slots, first_rows, found, codes)
-    return keys.take(first_rows[:found], axis=0), codes
+        found = number_keys(keys, rows.start, rows.stop, slots, found, table, counts, codes)
+    return table[:found], counts[:found], codes
 
 
 def find_keys(keys: Array, table: Array) -> Array:
     """Return each key's row in a table of distinct keys, or -1."""
-    codes = distinct_keys(np.concatenate([table, keys]))[1][len(table) :]
+    codes = distinct_keys(np.concatenate([table, keys]))[2][len(table) :]
     return np.where(codes < len(table), codes, -1)
 
 
@@ -53,15 +53,16 @@ def tally(codes: Array, size: int) -> Array:
 
 def relabel(codes: Array, labels: Array) -> Array:
     """Return `labels[codes]`, with -1 kept as -1."""
-    return np.append(labels, -1)[codes]
+    return np.append(labels, -1).take(codes)
 
 
 def merge_tables(table: Array, counts: Array, backend: Backend) -> tuple[Array, Array, Array]:
     """Return all ranks' distinct keys, sorted, with their counts and the places of this rank's."""
-    tables, tallies = zip(*backend.gather((table, counts)), strict=True)
-    merged, codes = distinct_keys(np.concatenate(tables))
-    order = pattern_order(merged)
-    codes = invert(order, len(order))[codes]
-    totals = np.bincount(codes, np.concatenate(tallies), len(order)).astype(np.int64)
-    start = sum(map(len, tables[: backend.rank]))
-    return merged.take(order, axis=0), totals, codes[start : start + len(table)]
+    places = np.arange(len(table))
+    if backend.size > 1:
+        tables, tallies = zip(*backend.gather((table, counts)), strict=True)
+        table, _, codes = distinct_keys(np.concatenate(tables))
+        counts = np.bincount(codes, np.concatenate(tallies)).astype(np.int64)
+        places = codes[sum(map(len, tables[: backend.rank])) + places]
+    order = pattern_order(table)
+    return table.take(order, axis=0), counts[order], invert(order, len(order))[places]

@@ -1,0 +1,141 @@
+"""Smoothing over pixels that fill only part of a grid.
+
+`places` are the pixels' sorted positions in a flattened grid, padded so that no window wraps
+round, and `order` gives each one's row. Neighbours along the last axis are thus adjacent. A window
+is a set of such lines: `offsets` lead to their middles, `across` weighs each line, and `along`
+weighs the positions in a line.
+"""
+
+import numpy as np
+
+from skda._kernels.jit import kernel, vector_kernel
+from skda._typing import Array
+
+
+@kernel
+def _first_from(places: Array, place: int) -> int:
+    """Return the index of the first of `places` that is not below `place`."""
+    low, high = 0, len(places)
+    while low < high:
+        middle = (low + high) // 2
+        if places[middle] < place:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def _clear(target: Array, row: int) -> None:
+    for column in range(target.shape[1]):
+        target[row, column] = 0
+
+
+@vector_kernel
+def _add(target: Array, row: int, weight: float, source: Array, source_row: int) -> None:
+    """Add a weighted row, leaving out any columns of `source` beyond the target's."""
+    factor = target.dtype.type(weight)
+    for column in range(target.shape[1]):
+        target[row, column] += factor * source[source_row, column]
+
+
+@kernel
+def smooth_gaussian(
+    X: Array,
+    grid: tuple[Array, Array],
+    window: tuple[Array, Array, Array, Array],
+    start: int,
+    stop: int,
+    sums: Array,
+    out: Array,
+) -> None:
+    """Smooth pixels start to stop, a stretch at a time: across lines into `sums`, then along."""
+    (places, order), (offsets, across, along, _) = grid, window
+    reach, masses = len(along) // 2, np.empty(len(sums))
+    while start < stop:
+        origin, end = places[start] - reach, start + 1
+        while end < stop and places[end] + reach - origin < len(sums):
+            end += 1
+        length = places[end - 1] + reach - origin + 1
+        for slot in range(length):
+            masses[slot] = 0.0
+            _clear(sums, slot)
+        for line in range(len(offsets)):
+            first = origin + offsets[line]
+            for other in range(_first_from(places, first), _first_from(places, first + length)):
+                masses[places[other] - first] += across[line]
+                _add(sums, places[other] - first, across[line], X, order[other])
+        for pixel in range(start, end):
+            first, mass = places[pixel] - reach - origin, 0.0
+            for step in range(len(along)):
+                mass += along[step] * masses[first + step]
+            for step in range(len(along)):
+                _add(out, order[pixel], along[step] / mass, sums, first + step)
+        start = end
+
+
+@vector_kernel
+def _squared_distance(X: Array, row: int, other: int, n_bins: int, scale: float) -> float:
+    factor, total = X.dtype.type(scale), X.dtype.type(0)
+    for column in range(n_bins):
+        difference = factor * (X[row, column] - X[other, column])
+        total += difference * difference
+    return total
+
+
+@kernel
+def _calmest_mean(distances: Array, corners: Array, count: int) -> float:
+    """Return the least mean distance of any corner of the window, flagged by a bit each."""
+    least = np.inf
+    for corner in range(8):
+        total, members = 0.0, 0
+        for index in range(count):
+            inside = corners[index] >> corner & 1
+            total, members = total + (distances[index] if inside else 0.0), members + inside
+        if members:
+            least = min(least, total / members)
+    return least
+
+
+@kernel
+def smooth_bilateral(
+    X: Array,
+    grid: tuple[Array, Array],
+    window: tuple[Array, Array, Array, Array],
+    start: int,
+    stop: int,
+    scale: float,
+    out: Array,
+) -> None:
+    """Smooth pixels start to stop, discounting neighbours that differ by more than noise.
+
+    Noise is alike on all sides, but beside an edge one corner of the window still lies in the
+    pixel's own region. So the calmest corner measures noise. `scale` keeps squares in range.
+    """
+    (places, order), (offsets, across, along, window_corners) = grid, window
+    reach, size = len(along) // 2, len(offsets) * len(along)
+    rows, weights = np.empty(size, np.int64), np.empty(size)
+    distances, corners = np.empty(size), np.empty(size, np.int64)
+    for pixel in range(start, stop):
+        row, count = order[pixel], 0
+        for line in range(len(offsets)):
+            first = places[pixel] + offsets[line] - reach
+            other = _first_from(places, first)
+            while other < len(places) and places[other] < first + len(along):
+                if other != pixel:
+                    step = places[other] - first
+                    rows[count], corners[count] = order[other], window_corners[line, step]
+                    weights[count] = across[line] * along[step]
+                    distances[count] = _squared_distance(X, row, order[other], out.shape[1], scale)
+                    count += 1
+                other += 1
+        noise = _calmest_mean(distances, corners, count)
+        mass = own_weight = across[len(across) // 2] * along[reach]
+        for index in range(count):
+            if distances[index] > noise:
+                weights[index] *= np.exp((1 - distances[index] / noise) / 2)
+            mass += weights[index]
+        _add(out, row, own_weight / mass, X, row)
+        for index in range(count):
+            if weights[index] > 1e-9 * mass:  # smaller ones add nothing but slow subnormal floats
+                _add(out, row, weights[index] / mass, X, rows[index])

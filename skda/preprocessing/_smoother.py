@@ -1,0 +1,131 @@
+"""The Pipeline step that smooths an image."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skda._backend import Backend, open_backend
+from skda._base import Estimator
+from skda._parameters import check_option, check_real
+from skda._typing import Array, Matrix
+from skda._validation import check_rows
+from skda.preprocessing._coords import check_coords, count_bins
+from skda.preprocessing._smoothing import Grid, Window, has_neighbours, lay_out, smooth
+
+
+class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Estimator):
+    """Replace each spectrum with a weighted mean of those round it.
+
+    Only the pixels given take part, so an outline or a hole darkens nothing. The coordinates are
+    the last `n_coords` columns of X (see `append_coords`), and are left out of the result. Outside
+    a Pipeline they can be passed as `coords` instead, which saves a copy of X.
+
+    Parameters
+    ----------
+    sigma : float or one float an axis, default=1.0
+        Standard deviation of the Gaussian, in pixels. It is cut off at three. Zero leaves an axis
+        alone, as suits separate sections told apart by z.
+    method : {"gaussian", "bilateral"}, default="gaussian"
+        "bilateral" preserves edges: it discounts a neighbour whose spectrum is further from the
+        pixel's than is usual in the calmest corner of the window.
+    n_coords : int, default=2
+        Number of last columns that are coordinates: 3 for a volume. Unused with `coords`.
+    n_jobs : int or None, default=None
+        Number of threads. None uses the cores that the process is allowed.
+
+    Attributes
+    ----------
+    n_features_in_ : int
+        Number of columns, with any coordinates.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Column names, if they are all strings.
+
+    Examples
+    --------
+    >>> from skda.preprocessing import SpatialSmoother, append_coords
+    >>> X, coords = [[0.0], [9.0], [0.0]], [[0, 0], [1, 0], [2, 0]]
+    >>> SpatialSmoother().fit_transform(append_coords(X, coords)).round(1).tolist()
+    [[3.1], [4.1], [3.1]]
+    >>> SpatialSmoother().fit_transform(X, coords=coords).round(1).tolist()
+    [[3.1], [4.1], [3.1]]
+    """
+
+    __module__ = "skda.preprocessing"
+
+    def __init__(
+        self,
+        sigma: Any = 1.0,
+        *,
+        method: str = "gaussian",
+        n_coords: int = 2,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.sigma = sigma
+        self.method = method
+        self.n_coords = n_coords
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None, coords: Any = None) -> Self:
+        """Check X and note its columns. Nothing is learnt, and `y` is ignored."""
+        with self._all_or_nothing():
+            X = self._check_spectra(X, reset=True)
+            n_bins = count_bins(X, self.n_coords, 1) if coords is None else X.shape[1]
+            self._lay_out(X, n_bins, coords)
+            self._n_bins = n_bins
+        return self
+
+    def transform(self, X: Any, coords: Any = None) -> Array:
+        """Smooth the pixels of X among themselves. The result is dense, even for sparse X."""
+        check_is_fitted(self)
+        if (coords is None) == (self._n_bins == self.n_features_in_):
+            raise ValueError(
+                "Pass coords to both fit and transform, or to neither. In a Pipeline, make them "
+                "the last columns of X with append_coords."
+            )
+        X = self._check_spectra(X, reset=False)
+        grid, window = self._lay_out(X, self._n_bins, coords)
+        if window.corners.size > 1 and not has_neighbours(grid, window):
+            warnings.warn(
+                f"No pixel has a neighbour within reach of sigma={self.sigma}, so nothing is "
+                "smoothed. Coordinates should count pixels, not micrometres.",
+                stacklevel=2,
+            )
+        values = X.toarray() if sparse.issparse(X) else X
+        with open_backend(None, self.n_jobs) as backend:
+            return smooth(values, self._n_bins, grid, window, self.method, backend)
+
+    def fit_transform(self, X: Any, y: Any = None, coords: Any = None) -> Array:
+        """Fit to X and smooth it."""
+        with self._all_or_nothing():
+            return self.fit(X, coords=coords).transform(X, coords)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the columns that are not coordinates."""
+        return super().get_feature_names_out(input_features)[: self._n_bins]
+
+    def _check_spectra(self, X: Any, *, reset: bool) -> Matrix:
+        return check_rows(
+            self, X, Backend(), reset=reset, accept_sparse="csr", ensure_all_finite=False
+        )
+
+    def _lay_out(self, X: Matrix, n_bins: int, coords: Any) -> tuple[Grid, Window]:
+        check_option("method", self.method, ("gaussian", "bilateral"))
+        name = "coords"
+        if coords is None:
+            name = f"The last {X.shape[1] - n_bins} columns of X"
+            coords = X[:, n_bins:].toarray() if sparse.issparse(X) else X[:, n_bins:]
+        coords = check_coords(coords, X.shape[0], name)
+        sigmas = [check_real("sigma", one, 0) for one in np.array(self.sigma, dtype=object).ravel()]
+        if len(sigmas) not in (1, coords.shape[1]):
+            raise ValueError(f"sigma has {len(sigmas)} values for {coords.shape[1]} coordinates.")
+        return lay_out(coords, np.broadcast_to(sigmas, coords.shape[1]))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

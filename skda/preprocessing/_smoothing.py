@@ -1,0 +1,123 @@
+"""Lay pixels on a grid, and average each with the neighbours that it has."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels.jit import read_only
+from skda._kernels.smoothing import smooth_bilateral, smooth_gaussian
+from skda._typing import Array
+from skda._validation import refuse_non_finite
+
+_TRUNCATE = 3.0  # standard deviations
+_LARGEST_WINDOW = 2**22
+_BLOCK_PRODUCTS = 2**26
+
+# Pixels of a line smoothed together: their sums should stay in cache.
+_STRETCH = 64
+
+
+class Grid(NamedTuple):
+    """The sorted places of the pixels in a flattened grid, and the row of each."""
+
+    places: Array
+    order: Array
+
+
+class Window(NamedTuple):
+    """The lines round a pixel, their weights, the weights along each, and each cell's corners."""
+
+    offsets: Array
+    across: Array
+    along: Array
+    corners: Array
+
+
+def lay_out(coords: Array, sigmas: Array) -> tuple[Grid, Window]:
+    """Return the grid and the window. The first coordinate, x, runs along the lines."""
+    coords = coords - coords.min(axis=0)
+    extents = coords.max(axis=0)
+    reaches = np.minimum(_TRUNCATE * sigmas + 0.5, extents).astype(np.int64)
+    shape = (extents + 2 * reaches + 1).tolist()
+    if math.prod(shape) >= 2**62:
+        raise ValueError(f"The coordinates span {extents.tolist()} pixels, which is no image.")
+    if math.prod((2 * reaches + 1).tolist()) > _LARGEST_WINDOW:
+        raise ValueError(f"sigma is too large: its window has over {_LARGEST_WINDOW} pixels.")
+    strides = np.cumprod([1, *shape[:-1]])
+    offsets, across = np.zeros(1, np.int64), np.ones(1)
+    for sigma, reach, stride in zip(sigmas[1:], reaches[1:], strides[1:], strict=True):
+        offsets = np.add.outer(stride * np.arange(-reach, reach + 1), offsets).ravel()
+        across = np.outer(_bell(sigma, reach), across).ravel()
+    window = Window(offsets, across, _bell(sigmas[0], reaches[0]), _flag_corners(reaches))
+    return _sort_pixels(coords @ strides), window
+
+
+def _flag_corners(reaches: Array) -> Array:
+    """Set a bit for each quadrant or octant that a cell of the window lies in or borders."""
+    steps = np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches[::-1]))
+    flags = np.zeros(2 * reaches[::-1] + 1, np.uint8)
+    for bit, signs in enumerate(itertools.product((-1, 1), repeat=len(reaches))):
+        inside = math.prod(sign * step >= 0 for sign, step in zip(signs, steps, strict=True))
+        flags |= np.asarray(inside, np.uint8) << bit
+    return flags.reshape(-1, flags.shape[-1])
+
+
+def _bell(sigma: float, reach: int) -> Array:
+    weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1.0)) ** 2)
+    return weights / weights.sum()
+
+
+def _sort_pixels(places: Array) -> Grid:
+    order = np.argsort(places, kind="stable")
+    places = places[order]
+    if len(repeats := np.flatnonzero(np.diff(places) == 0)):
+        raise ValueError(
+            f"Rows {order[repeats[0]]} and {order[repeats[0] + 1]} have the same coordinates. "
+            "Are those the last n_coords columns of X? Several sections need a z each."
+        )
+    return Grid(places, order)
+
+
+def has_neighbours(grid: Grid, window: Window) -> bool:
+    """Tell whether any pixel's window holds another pixel."""
+    reach = len(window.along) // 2
+    for offset in window.offsets[np.argsort(np.abs(window.offsets))]:
+        low = np.searchsorted(grid.places, grid.places + offset - reach)
+        high = np.searchsorted(grid.places, grid.places + offset + reach, side="right")
+        if (high - low > (offset == 0)).any():
+            return True
+    return False
+
+
+def _largest_magnitude(spectra: Array, backend: Backend) -> float:
+    """Return the largest absolute value, or raise if one is not finite."""
+    blocks = row_blocks(len(spectra), max(1, 2**20 // spectra.shape[1]))
+    ends = backend.map(lambda rows: (spectra[rows].min(), spectra[rows].max()), blocks)
+    if not math.isfinite(largest := float(np.abs(ends).max())):
+        refuse_non_finite(spectra)
+    return largest
+
+
+def smooth(
+    X: Array, n_bins: int, grid: Grid, window: Window, method: str, backend: Backend
+) -> Array:
+    """Return the first `n_bins` columns of X, smoothed."""
+    scale = 1 / max(_largest_magnitude(X[:, :n_bins], backend), float(np.finfo(X.dtype).tiny))
+    out = np.zeros((len(X), n_bins), X.dtype)
+    image = read_only(X), grid[:], window[:]  # as plain tuples
+
+    def gaussian(pixels: slice) -> None:
+        sums = np.empty((_STRETCH + len(window.along), n_bins), X.dtype)
+        smooth_gaussian(*image, pixels.start, pixels.stop, sums, out)
+
+    def bilateral(pixels: slice) -> None:
+        smooth_bilateral(*image, pixels.start, pixels.stop, scale, out)
+
+    separable = method == "gaussian"
+    terms = len(window.offsets) + len(window.along) if separable else window.corners.size
+    blocks = row_blocks(len(X), max(1, _BLOCK_PRODUCTS // (terms * (n_bins + 64))))
+    backend.map(gaussian if separable else bilateral, blocks)
+    return out
