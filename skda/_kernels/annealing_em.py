@@ -117,6 +117,8 @@ def memberships(points: Points, centres: Centres, pieces: Array, climate: Climat
                     squared = squared_distance(X, point, Y, centre)
                     cost = squared / 2 - weighting * log_mass[centre]
                     if cost < best + window and squared <= limit:
+                        if temperature == 0:
+                            length = 0  # only the best is kept, so one place is enough
                         near[point, length], share[point, length] = centre, cost
                         length += 1
                         if cost < best:

@@ -13,29 +13,26 @@ from skda._typing import Array
 # A width is three standard deviations, so this is a true cluster's variance.
 NATURAL_TEMPERATURE = 1 / 9
 
-_POWER_STEPS = 3
-
 
 @vector_kernel
-def aim(points: Points, centres: Centres, pieces: Array, axis: Array, sums: Array) -> None:
-    """Point each `axis` at the centre's most telling member, and sum squared distances.
-
-    The sum goes in the first column of `sums`, and the second is scratch.
-    """
+def aim(
+    points: Points, centres: Centres, pieces: Array, axis: Array, variance: Array, sums: Array
+) -> None:
+    """Point each `axis` at the centre's most telling member, and find the total `variance`."""
     first_point, X, _, _, n_near, near, share, _ = points
     Y = centres.position
     for piece in pieces:
         for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
-            sums[centre, 0], sums[centre, 1] = 0.0, -1.0
+            variance[centre], sums[centre, 0] = 0.0, -1.0
         for point in range(first_point[piece], first_point[piece + 1]):
             for slot in range(n_near[point]):
                 centre = near[point, slot]
                 squared = squared_distance(X, point, Y, centre)
-                sums[centre, 0] += share[point, slot] * squared
+                variance[centre] += share[point, slot] * squared / max(centres.mass[centre], 1e-100)
                 # By membership, not weight, so that a weight acts as repeats of its row do.
                 telling = share[point, slot] / points.weight[point] * squared
-                if telling > sums[centre, 1]:
-                    sums[centre, 1] = telling
+                if telling > sums[centre, 0]:
+                    sums[centre, 0] = telling
                     for feature in range(X.shape[1]):
                         axis[centre, feature] = X[point, feature] - Y[centre, feature]
 
@@ -96,7 +93,10 @@ def natural_variance(mass: float, n_features: int) -> float:
 def mark_wide(
     centres: Centres, pieces: Array, variance: Array, critical: float, wide: Array
 ) -> int:
-    """Flag the centres whose variance passes both `critical` and a true cluster's."""
+    """Flag the centres whose variance passes both `critical` and a true cluster's.
+
+    Their pieces go to the front of `pieces`. Returns the number of those.
+    """
     n_marked = 0
     for piece in pieces:
         any_wide = False
@@ -108,30 +108,3 @@ def mark_wide(
             pieces[n_marked] = piece
             n_marked += 1
     return n_marked
-
-
-@vector_kernel
-def find_unstable(
-    points: Points,
-    centres: Centres,
-    pieces: Array,
-    critical: float,
-    unstable: Array,
-    axis: Array,
-    variance: Array,
-    sums: Array,
-) -> int:
-    """Flag the centres that should split, and leave what `split` needs in the other arrays.
-
-    Their pieces go to the front of `pieces`. Returns the number of those.
-    """
-    # No direction holds more than the total variance, which rules most pieces out.
-    aim(points, centres, pieces, axis, sums)
-    for piece in pieces:
-        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
-            variance[centre] = sums[centre, 0] / max(centres.mass[centre], 1e-100)
-    suspects = pieces[: mark_wide(centres, pieces, variance, critical, unstable)]
-    for _ in range(_POWER_STEPS):
-        scatter(points, centres, suspects, axis, sums)
-        turn(centres, suspects, axis, sums, variance)
-    return mark_wide(centres, suspects, variance, critical, unstable)

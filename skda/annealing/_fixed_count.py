@@ -73,6 +73,7 @@ def cool(
                 continue
         if reach == cutoff:  # freeze
             freezing = _FREEZING_STEPS if mixture.is_frozen() else freezing + 1
+    mixture.quench()
     return np.array(history, HISTORY)
 
 

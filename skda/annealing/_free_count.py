@@ -18,6 +18,7 @@ _COOLING = 0.5
 # EM is slow at a critical temperature, so a cluster splits only once it is this far past it.
 _SUPERCOOLING = 1.5
 _HOT_ROUNDS = 2
+_POWER_STEPS = 3
 _PATIENCE = 3  # rounds that a piece may go on changing without reaching a new highest count
 _FREEZING_STEPS = 4
 
@@ -57,11 +58,11 @@ def anneal(
     while pieces.size:  # the clusters are resolved: give each piece the first move that it needs
         system.equilibrate(pieces, NATURAL_TEMPERATURE)
         pruned = system.prune(pieces)
-        pieces = system.still_gaining(np.setdiff1d(pieces, pruned, assume_unique=True))
+        pieces = system.still_gaining(system.without(pieces, pruned))
         changed = [pruned]
         for grow in (system.split, system.bud, system.recluster_sponge):
             changed.append(grow(pieces))
-            pieces = np.setdiff1d(pieces, changed[-1], assume_unique=True)
+            pieces = system.without(pieces, changed[-1])
         pieces = np.concatenate(changed)
     system.record(NATURAL_TEMPERATURE)
 
@@ -107,6 +108,11 @@ class _System:
     def everything(self) -> Array:
         return np.arange(len(self.centres.count))
 
+    def without(self, pieces: Array, others: Array) -> Array:
+        kept = np.ones(len(self.centres.count), bool)
+        kept[others] = False
+        return pieces[kept[pieces]]
+
     def ladder(self) -> Array:
         """Return temperatures from above every critical one down to just above the natural one."""
         hottest = max(self.total_variance.max() / NATURAL_TEMPERATURE, 1.0)
@@ -138,10 +144,20 @@ class _System:
 
     def split(self, pieces: Array, critical: float = NATURAL_TEMPERATURE) -> Array:
         """Split the clusters with more variance than `critical` along some direction."""
-        pieces, shape = pieces.copy(), (self.flag, self.axis, self.variance, self.sums)
-        unstable = stability.find_unstable(self.points, self.centres, pieces, critical, *shape)
-        moves.split(self.centres, pieces[:unstable], *shape)
-        return pieces[:unstable]
+        points, centres, axis, variance = self.points, self.centres, self.axis, self.variance
+
+        def wide(pieces: Array) -> Array:
+            return pieces[: stability.mark_wide(centres, pieces, variance, critical, self.flag)]
+
+        # No direction holds more than the total variance, which rules most pieces out.
+        stability.aim(points, centres, pieces, axis, variance, self.sums)
+        if (pieces := wide(pieces.copy())).size:
+            for _ in range(_POWER_STEPS):
+                stability.scatter(points, centres, pieces, axis, self.sums)
+                stability.turn(centres, pieces, axis, self.sums, variance)
+            pieces = wide(pieces)
+            moves.split(centres, pieces, self.flag, axis, variance, self.sums)
+        return pieces
 
     def bud(self, pieces: Array) -> Array:
         """Give a few points beside a large cluster their own centre, where that pays."""

@@ -14,7 +14,7 @@ from skda._typing import Array
 from skda.annealing._index import CentreIndex
 from skda.annealing._system import FROZEN, link, list_length, new_centres, new_points
 
-_BLOCK_VALUES = 2**16
+_BLOCK_VALUES = 2**15
 _NEGLIGIBLE = 7.0
 
 
@@ -49,6 +49,17 @@ class Mixture:
     @property
     def mass(self) -> Array:
         return self.centres.mass[: self.count]
+
+    def quench(self) -> None:
+        """Lay the points out for zero temperature from here on: by cluster, with lists of one."""
+
+        def on_block(points: em.Points) -> em.Points:
+            order = np.argsort(points.home, kind="stable")
+            position = np.take(points.position, order, axis=0)
+            quenched = new_points(position, points.weight[order], points.start, 1)
+            return quenched._replace(home=points.home[order])
+
+        self.blocks = self.backend.map(on_block, self.blocks)
 
     def _total(self, add: Callable[[em.Points, Array], Any], *columns: int) -> Array:
         """Return the sum over all blocks of what `add` puts in an array with a row a centre."""
