@@ -1,5 +1,6 @@
 """Find all clusters of a known width: anneal each slab alone, then the seams between them."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
@@ -10,8 +11,8 @@ import numpy as np
 from skda._backend import Backend
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
-from skda.annealing._free_count import anneal
-from skda.annealing._model import cluster_means
+from skda.annealing._free_count import Outcome, anneal
+from skda.annealing._model import cluster_means, renumber
 from skda.annealing._pieces import find_pieces
 from skda.annealing._slabs import Rows, balance, choose_cuts, deal, join, slice_rows
 from skda.annealing._widths import Widths
@@ -26,12 +27,20 @@ class Clusters(NamedTuple):
     mass: Array
 
 
-class _Rules(NamedTuple):
+class Rules(NamedTuple):
     widths: Widths
     cutoff: float
     min_size: int
-    axis: int
-    cuts: Array
+    # Given a slab's rows and labels, returns better labels: consecutive from 0, or -1.
+    refine: Callable[[Rows, Array], Array] | None = None
+
+
+class Part(NamedTuple):
+    """What a slab or a seam found. All the members of its clusters are among its rows."""
+
+    rows: Rows
+    label: Array  # -1 in the sponge, and for rows that were given up to a seam
+    clusters: Clusters
 
 
 class _Slab(NamedTuple):
@@ -40,82 +49,85 @@ class _Slab(NamedTuple):
     work: float
 
 
-class _Annealed(NamedTuple):
-    clusters: Clusters
-    history: Array
-    entropy: float
-    seams: dict[int, Rows]  # points given up to the seam at a cut, by the cut's index
-
-
 def find_clusters(
-    rows: Rows,
-    widths: Widths,
-    cutoff: float,
-    min_size: int,
-    backend: Backend,
-    progress: Callable[[float], None],
+    rows: Rows, rules: Rules, backend: Backend, progress: Callable[[float], None]
 ) -> tuple[Clusters, Array]:
     """Return every rank's clusters, and the history. Rows are float64, with positive weights."""
-    axis, cuts = choose_cuts(rows.X, widths, backend)
-    rules, n_slabs = _Rules(widths, cutoff, min_size, axis, cuts), len(cuts) + 1
+    parts, history = anneal_slabs(rows, rules, backend, progress)
+    found = chain(*backend.gather([part.clusters for part in parts]))
+    return Clusters(*map(np.concatenate, zip(*found, strict=True))), history
+
+
+def anneal_slabs(
+    rows: Rows, rules: Rules, backend: Backend, progress: Callable[[float], None]
+) -> tuple[list[Part], Array]:
+    """Return the parts that fell to this rank, and the history of all."""
+    axis, cuts = choose_cuts(rows.X, rules.widths, backend)
+    prepare, n_slabs = partial(_prepare, rules, axis), len(cuts) + 1
 
     # A slab's work shows only once its points are together, so slabs are first dealt by count.
-    parts = slice_rows(rows, widths.flatten_axis(rows.X[:, axis], axis), cuts)
-    owner = balance({slab: len(part.X) for slab, part in parts.items()}, n_slabs, backend)
-    held = deal(parts, owner, backend)
-    slabs = dict(zip(held, backend.map(partial(_prepare, rules), held.values()), strict=True))
-    del parts, held
+    shares = slice_rows(rows, rules.widths.flatten_axis(rows.X[:, axis], axis), cuts)
+    owner = balance({index: len(share.X) for index, share in shares.items()}, n_slabs, backend)
+    held = deal(shares, owner, backend)
+    del shares
+    slabs = dict(backend.imap(lambda index: (index, prepare(held.pop(index))), list(held)))
     owner = balance({index: slab.work for index, slab in slabs.items()}, n_slabs, backend)
     slabs = {index: slab for index, (slab,) in deal(slabs, owner, backend).items()}
 
-    done: list[_Annealed] = []
-    for annealed in backend.imap(lambda i: _anneal(rules, slabs[i], backend, i), list(slabs)):
-        done.append(annealed)
-        progress(0.9 * len(done) / len(slabs))
-    histories = backend.gather([(annealed.history, annealed.entropy) for annealed in done])
+    def anneal_slab(index: int) -> tuple[Part, dict[int, Rows], Outcome]:
+        part, outcome = _anneal(rules, slabs[index], backend)
+        edges = {cut: cuts[cut] for cut in (index - 1, index) if 0 <= cut < len(cuts)}
+        return *_give_up_edges(part, rules.widths, axis, edges), outcome
 
-    released: dict[int, list[Rows]] = {}
-    for annealed in done:
-        for cut, part in annealed.seams.items():
-            released.setdefault(cut, []).append(part)
-    seams = deal({cut: join(parts) for cut, parts in released.items()}, owner, backend)
-    done += backend.map(lambda seam: _anneal(rules, _prepare(rules, seam), backend), seams.values())
+    parts, histories, released = [], [], defaultdict(list)
+    for part, seams, outcome in backend.imap(anneal_slab, list(slabs)):
+        parts.append(part)
+        histories.append((outcome.history, outcome.entropy))
+        for cut, edge in seams.items():
+            released[cut].append(edge)
+        progress(0.9 * len(parts) / len(slabs))
 
-    found = chain(*backend.gather([annealed.clusters for annealed in done]))
-    clusters = Clusters(*map(np.concatenate, zip(*found, strict=True)))
-    return clusters, _add_histories(list(chain(*histories)), backend.sum(rows.weight.sum()))
+    held = deal({cut: join(edges) for cut, edges in released.items()}, owner, backend)
+    parts += backend.map(lambda seam: _anneal(rules, prepare(seam), backend)[0], held.values())
+    everyone = list(chain(*backend.gather(histories)))
+    return parts, _add_histories(everyone, backend.sum(rows.weight.sum()))
 
 
-def _prepare(rules: _Rules, parts: list[Rows]) -> _Slab:
+def _prepare(rules: Rules, axis: int, shares: list[Rows]) -> _Slab:
     """Sort a slab's points into pieces, and estimate the work of annealing them."""
-    rows = join(parts)
-    flat = rules.widths.flatten(rows.X)
+    rows = join(shares)
     gap = _GAP if rules.cutoff == np.inf else max(_GAP, rules.cutoff)
-    order, start = find_pieces(flat, rows.weight, gap, rules.axis)
+    order, start = find_pieces(rules.widths.flatten(rows.X), gap, axis, rows.weight, *rows.tags.T)
     # A piece of more than a cluster or so is worked on at each halving of the temperature.
     sizes = np.diff(start)
-    work = float(sizes @ (1 + np.log2(np.maximum(sizes / 32, 1))))
+    work = float((sizes * (1 + np.log2(np.maximum(sizes / 32, 1)))).sum())
     return _Slab(rows.take(order), start, work)
 
 
-def _anneal(rules: _Rules, slab: _Slab, backend: Backend, index: int | None = None) -> _Annealed:
-    """Anneal slab `index`, and give up whatever lies by its cuts. A seam has no index."""
-    X, weight = slab.rows
+def _anneal(rules: Rules, slab: _Slab, backend: Backend) -> tuple[Part, Outcome]:
+    X, weight, _ = slab.rows
     flat = rules.widths.flatten(X)
-    label, n_clusters, history, entropy = anneal(
-        flat, weight, slab.start, rules.cutoff, rules.min_size, backend
-    )
-    centres, mass = cluster_means(X, weight, label, n_clusters)
-    kept, seams = np.ones(n_clusters, bool), {}
-    if index is not None:
-        along = rules.widths.flatten_axis(centres[:, rules.axis], rules.axis)
-        # A member goes wherever its centre does, and a point in the sponge by itself.
-        place = np.where(label < 0, flat[:, rules.axis], np.append(along, 0.0)[label])
-        for cut in range(max(index - 1, 0), min(index + 1, len(rules.cuts))):
-            kept &= np.abs(along - rules.cuts[cut]) >= _SEAM_MARGIN
-            if (near := np.flatnonzero(np.abs(place - rules.cuts[cut]) < _SEAM_MARGIN)).size:
-                seams[cut] = slab.rows.take(near)
-    return _Annealed(Clusters(centres[kept], mass[kept]), history, entropy, seams)
+    outcome = anneal(flat, weight, slab.start, rules.cutoff, rules.min_size, backend)
+    label = outcome.label if rules.refine is None else rules.refine(slab.rows, outcome.label)
+    clusters = Clusters(*cluster_means(X, weight, label, label.max() + 1))
+    return Part(slab.rows, label, clusters), outcome
+
+
+def _give_up_edges(
+    part: Part, widths: Widths, axis: int, cuts: dict[int, float]
+) -> tuple[Part, dict[int, Rows]]:
+    """Dissolve the clusters that lie by a cut, and return their points by the cut's index."""
+    rows, label, (centres, mass) = part
+    along = widths.flatten_axis(centres[:, axis], axis)
+    # A member goes wherever its centre does, and a point in the sponge by itself.
+    place, alone = np.append(along, 0.0)[label], np.flatnonzero(label < 0)
+    place[alone] = widths.flatten_axis(rows.X[alone, axis], axis)
+    kept, seams = np.ones(len(mass), bool), {}
+    for index, cut in cuts.items():
+        kept &= np.abs(along - cut) >= _SEAM_MARGIN
+        if (near := np.flatnonzero(np.abs(place - cut) < _SEAM_MARGIN)).size:
+            seams[index] = rows.take(near)
+    return Part(rows, renumber(label, kept), Clusters(centres[kept], mass[kept])), seams
 
 
 def _add_histories(histories: list[tuple[Array, float]], total_weight: float) -> Array:

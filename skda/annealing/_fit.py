@@ -10,10 +10,10 @@ from skda._backend import Backend
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
 from skda.annealing._choose_count import choose_count
-from skda.annealing._find import find_clusters
+from skda.annealing._find import Rules, find_clusters
 from skda.annealing._fixed_count import fit_count
 from skda.annealing._index import CentreIndex
-from skda.annealing._model import Model
+from skda.annealing._model import Model, renumber
 from skda.annealing._pieces import canonical_order
 from skda.annealing._slabs import Rows
 from skda.annealing._widths import Widths
@@ -38,7 +38,7 @@ def fit_annealing(
     progress: Callable[[float], None],
 ) -> Fit:
     """Cluster this rank's rows together with the other ranks'."""
-    rows = Rows(X.astype(np.float64, copy=False), weight)
+    rows = Rows.untagged(X.astype(np.float64, copy=False), weight)
     if not weight.all():
         rows = rows.take(np.flatnonzero(weight))
     # A weight counts as that many points, unless the weights are plainly fractions of a whole.
@@ -48,13 +48,14 @@ def fit_annealing(
 
     length = 1.0
     if n_clusters is None and widths is not None:
-        (centres, mass), history = find_clusters(rows, widths, cutoff, min_size, backend, progress)
+        rules = Rules(widths, cutoff, min_size)
+        (centres, mass), history = find_clusters(rows, rules, backend, progress)
         handicap = NATURAL_TEMPERATURE * np.log(mass.max(initial=0.0) / mass)
         model = Model(centres, widths.at(centres), handicap, cutoff, NATURAL_TEMPERATURE)
     else:
         model, history, length = _fit_by_count(rows, n_clusters, widths, cutoff, backend, progress)
     if len(model.centres):
-        model = model.keep(canonical_order(model.centres, model.handicap, 0))
+        model = model.keep(canonical_order(model.centres, 0))
     model, labels, squared = _settle_labels(model, X, weight, min_size, backend)
 
     mass = backend.sum(np.bincount(labels + 1, weight, len(model.centres) + 1)[1:].astype(float))
@@ -77,7 +78,7 @@ def _fit_by_count(
     progress: Callable[[float], None],
 ) -> tuple[Model, Array, float]:
     """Return the model, the history, and the length that served as width if none was given."""
-    rows = rows.take(canonical_order(rows.X, rows.weight, 0))
+    rows = rows.take(canonical_order(rows.X, 0, rows.weight))
     flat = rows.X if widths is None else widths.flatten(rows.X)
     low = backend.min(flat.min(axis=0, initial=np.inf))
     high = backend.max(flat.max(axis=0, initial=-np.inf))
@@ -102,7 +103,7 @@ def _fit_by_count(
 
 def _member_means(rows: Rows, label: Array, centres: Array, backend: Backend) -> Array:
     """Move centres to their members' mean in the original coordinates."""
-    (X, weight), label = rows.take(np.flatnonzero(label >= 0)), label[label >= 0]
+    (X, weight, _), label = rows.take(np.flatnonzero(label >= 0)), label[label >= 0]
     sums = np.zeros((len(centres), X.shape[1] + 1))
     np.add.at(sums, label, np.c_[X - centres[label], np.ones(len(X))] * weight[:, None])
     sums = backend.sum(sums)
@@ -120,6 +121,6 @@ def _settle_labels(
         # The others can only gain points, so once is enough.
         model = model.keep(~small)
         orphans = np.flatnonzero(np.append(small, False)[labels])
-        labels = np.append(np.cumsum(~small) - 1, -1)[labels]
+        labels = renumber(labels, ~small)
         labels[orphans], squared[orphans] = model.assign(X[orphans], backend)
     return model, labels, squared

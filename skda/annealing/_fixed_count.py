@@ -8,7 +8,7 @@ import numpy as np
 from skda._backend import Backend
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
-from skda.annealing._find import find_clusters
+from skda.annealing._find import Rules, find_clusters
 from skda.annealing._mixture import Mixture
 from skda.annealing._slabs import Rows
 from skda.annealing._system import HISTORY
@@ -108,9 +108,9 @@ def _grow(mixture: Mixture, count: int, cutoff: float) -> float:
 
 def _sponge_clusters(mixture: Mixture, cutoff: float) -> tuple[Array, Array]:
     """Re-cluster the sponge, and return the centres with the inertia that each would save."""
-    if cutoff < math.inf and mixture.backend.sum(len((rows := Rows(*mixture.sponge())).X)):
-        unit = Widths(np.ones(rows.X.shape[1]), np.zeros(rows.X.shape[1]))
-        clusters, _ = find_clusters(rows, unit, cutoff, 1, mixture.backend, lambda _: None)
+    if cutoff < math.inf and mixture.backend.sum(len((rows := Rows.untagged(*mixture.sponge())).X)):
+        rules = Rules(Widths.unit(rows.X.shape[1]), cutoff, 1)
+        clusters, _ = find_clusters(rows, rules, mixture.backend, lambda _: None)
         return clusters.centres, clusters.mass * cutoff**2
     return mixture.position[:0], np.empty(0)
 

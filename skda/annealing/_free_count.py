@@ -12,6 +12,7 @@ from skda._kernels import annealing_stability as stability
 from skda._kernels import annealing_trials as trials
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
+from skda.annealing._model import renumber
 from skda.annealing._system import FROZEN, HISTORY, link, list_length, new_centres, new_points
 
 _COOLING = 0.5
@@ -36,7 +37,6 @@ _WORK_BETWEEN_CHECKPOINTS = 2**22  # coordinates times EM steps
 
 class Outcome(NamedTuple):
     label: Array  # a point's cluster, or -1
-    n_clusters: int
     history: Array  # from hot to cold, with the free energy of masses
     entropy: float  # how that free energy falls with temperature, above the first entry
 
@@ -210,6 +210,5 @@ class _System:
         home, held = self.points.home, self.points.n_near > 0
         kept = np.zeros(len(home), bool)
         kept[home[held]] = True
-        kept &= ~self.flag
-        label = np.where(held & kept[home], np.cumsum(kept)[home] - 1, -1)
-        return Outcome(label, int(kept.sum()), np.array(self.history, HISTORY), self.entropy)
+        label = renumber(np.where(held, home, -1), kept & ~self.flag)
+        return Outcome(label, np.array(self.history, HISTORY), self.entropy)

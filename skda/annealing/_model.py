@@ -56,6 +56,11 @@ class Model(NamedTuple):
         )
 
 
+def renumber(label: Array, kept: Array) -> Array:
+    """Number the clusters flagged in `kept` from 0, and give -1 to the points of the others."""
+    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[label]
+
+
 def cluster_means(X: Array, weight: Array, label: Array, n_clusters: int) -> tuple[Array, Array]:
     """Return the weighted mean and the mass of each cluster. None may be empty."""
     held = np.flatnonzero(label >= 0)

@@ -9,15 +9,16 @@ _MOST_AXES = 8
 _SWEEPS = 2
 
 
-def canonical_order(position: Array, weight: Array, axis: int) -> Array:
-    """Sort along `axis`, breaking ties by everything else."""
+def canonical_order(position: Array, axis: int, *extras: Array) -> Array:
+    """Sort along `axis`, breaking ties by the other axes and then by each of `extras`."""
     order = np.argsort(position[:, axis])
     values = position[order, axis]
     same = values[1:] == values[:-1]
     if same.any():
         tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
         rows = order[tied]
-        order[tied] = rows[np.lexsort((weight[rows], *position[rows].T, values[tied]))]
+        keys = [values[tied], *position[rows].T, *(extra[rows] for extra in extras)]
+        order[tied] = rows[np.lexsort(keys[::-1])]
     return order
 
 
@@ -30,9 +31,9 @@ def group_by(group: Array, n_groups: int) -> tuple[Array, Array]:
     return order, start
 
 
-def find_pieces(position: Array, weight: Array, gap: float, axis: int) -> tuple[Array, Array]:
+def find_pieces(position: Array, gap: float, axis: int, *extras: Array) -> tuple[Array, Array]:
     """Cut points wherever a gap along some axis parts them. Returns what `group_by` does."""
-    first = canonical_order(position, weight, axis)
+    first = canonical_order(position, axis, *extras)
     columns = np.take(position, first, axis=0).T.copy()
     widest = np.argsort(columns.min(axis=1) / 2 - columns.max(axis=1) / 2, kind="stable")
     orders = {axis: np.arange(len(first))}

@@ -27,23 +27,36 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 class Rows(NamedTuple):
     X: Array
     weight: Array
+    tags: Array  # (rows, any number): values that only travel with the row
+
+    @classmethod
+    def untagged(cls, X: Array, weight: Array) -> "Rows":
+        return cls(X, weight, np.empty((len(X), 0)))
 
     def take(self, rows: Array) -> "Rows":
-        return Rows(np.take(self.X, rows, axis=0), self.weight[rows])
+        return Rows(
+            np.take(self.X, rows, axis=0), self.weight[rows], np.take(self.tags, rows, axis=0)
+        )
 
 
 def join(parts: list[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _sample(X: Array, one_in: int) -> Array:
-    """Choose distinct rows by a hash of their values, so that their order and rank do not count."""
+def hash_rows(X: Array) -> Array:
+    """Return 64 well-mixed bits for each row of 8-byte values, from its first few columns."""
     key = np.zeros(len(X), np.uint64)
     for column in X.T[:4]:
         key ^= column.view(np.uint64)
         key *= _MIXER
         key ^= key >> np.uint64(29)
     key *= _MIXER
+    return key
+
+
+def _sample(X: Array, one_in: int) -> Array:
+    """Choose distinct rows by their values, so that their order and rank do not count."""
+    key = hash_rows(X)
     chosen = np.flatnonzero(key <= np.uint64((2**64 - 1) // one_in))
     return X[chosen[np.unique(key[chosen], return_index=True)[1]]]
 
@@ -73,9 +86,8 @@ def choose_cuts(X: Array, widths: Widths, backend: Backend) -> tuple[int, Array]
 def slice_rows(rows: Rows, along: Array, cuts: Array) -> dict[int, Rows]:
     """Divide rows among the slabs by their coordinate `along` the axis."""
     order, start = group_by(np.searchsorted(cuts, along), len(cuts) + 1)
-    X, weight = rows.take(order)
-    spans = enumerate(map(slice, start[:-1], start[1:]))
-    return {slab: Rows(X[at], weight[at]) for slab, at in spans if at.stop > at.start}
+    members = enumerate(np.split(order, start[1:-1]))
+    return {slab: rows.take(indices) for slab, indices in members if len(indices)}
 
 
 def balance(work: Mapping[int, float], n_slabs: int, backend: Backend) -> Array:

@@ -16,6 +16,10 @@ class Widths(NamedTuple):
     scale: Array
     relative: Array
 
+    @classmethod
+    def unit(cls, n_features: int) -> "Widths":
+        return cls(np.ones(n_features), np.zeros(n_features))
+
     def at(self, positions: Array) -> Array:
         return self.scale + self.relative * np.abs(positions)
 

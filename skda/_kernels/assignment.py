@@ -1,0 +1,86 @@
+"""The best one-to-one assignment in a sparse graph, callable from other kernels."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._kernels.jit import kernel
+from skda._typing import Array
+
+
+class Columns(NamedTuple):
+    """Working arrays with an entry a column. `best_assignment` leaves them as it found them."""
+
+    owner: Array
+    price: Array
+    distance: Array
+    via: Array  # the row from which the shortest path reaches the column
+    reached: Array  # a list of columns
+
+
+def new_columns(n_columns: int) -> Columns:
+    owner, via, reached = np.full((3, n_columns), -1)
+    return Columns(owner, np.zeros(n_columns), np.full(n_columns, np.inf), via, reached)
+
+
+@kernel
+def best_assignment(
+    start: Array, column: Array, gain: Array, chosen: Array, profit: Array, columns: Columns
+) -> None:
+    """Give each row at most one column and each column at most one row, for the most total gain.
+
+    Row i may take `column[start[i]:start[i + 1]]`, or nothing, which gains 0 and is -1 in `chosen`.
+    This is the Hungarian method by shortest augmenting paths, with `profit` and the columns'
+    prices as the dual variables. A row that has no rival costs one look at its columns.
+    """
+    owner, price, distance, via, reached = columns
+    for new_row in range(len(chosen)):
+        chosen[new_row], profit[new_row] = -1, 0.0
+        row, so_far, n_reached, n_settled = new_row, 0.0, 0, 0
+        # The path ends at a free column, or at a row that gives up.
+        shortest, quitter, end = math.inf, new_row, -1
+        while True:
+            if so_far + profit[row] < shortest:
+                shortest, quitter = so_far + profit[row], row
+            for edge in range(start[row], start[row + 1]):
+                target = column[edge]
+                length = so_far + profit[row] + price[target] - gain[edge]
+                if row != new_row:
+                    length = max(length, so_far)  # rounding must not reopen a settled column
+                if length < distance[target]:
+                    if distance[target] == math.inf:
+                        reached[n_reached] = target
+                        n_reached += 1
+                    distance[target], via[target] = length, row
+            if n_settled == n_reached:
+                break
+            nearest = n_settled
+            for place in range(n_settled + 1, n_reached):
+                if distance[reached[place]] < distance[reached[nearest]]:
+                    nearest = place
+            target = reached[nearest]
+            if distance[target] >= shortest:
+                break
+            if owner[target] < 0:
+                shortest, end = distance[target], target
+                break
+            reached[nearest], reached[n_settled] = reached[n_settled], target
+            n_settled += 1
+            row, so_far = owner[target], distance[target]
+
+        profit[new_row] = -shortest
+        for place in range(n_reached):
+            target = reached[place]
+            if place < n_settled:
+                price[target] += shortest - distance[target]
+                profit[owner[target]] -= shortest - distance[target]
+            distance[target] = math.inf
+        if end < 0:
+            end, chosen[quitter] = chosen[quitter], -1
+        while end >= 0:
+            row = owner[end] = via[end]
+            end, chosen[row] = chosen[row], end
+    for row in range(len(chosen)):
+        if chosen[row] >= 0:
+            owner[chosen[row]], price[chosen[row]] = -1, 0.0

@@ -1,0 +1,150 @@
+"""Correct peaks for their runs' drift and offset, and settle the tolerances."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._typing import Array
+from skda.annealing._slabs import hash_rows
+from skda.annealing._widths import Widths
+from skda.lcms._calibration import Calibration, calibrate
+from skda.lcms._curves import GRID_POINTS, drift_at
+from skda.lcms._pairs import link_runs, take_sample
+from skda.lcms._table import Peaks
+
+_FALLBACK_PPM, _FALLBACK_RT = 10.0, 30.0
+# Least standard deviations: in ppm or Da, and as a part of the gradient.
+_LEAST_PPM, _LEAST_DA, _LEAST_RT = 0.03, 1e-5, 1e-6
+_MOCK_RUNS = 8
+
+
+class Tolerances(NamedTuple):
+    """Three standard deviations, or None where one is still to be estimated."""
+
+    mz: float | None
+    rt: float | None
+    in_da: bool
+
+    def widths(self) -> Widths:
+        assert self.mz is not None
+        assert self.rt is not None
+        if self.in_da:
+            return Widths(np.array([self.mz, self.rt]), np.zeros(2))
+        return Widths(np.array([0.0, self.rt]), np.array([self.mz * 1e-6, 0.0]))
+
+    def to_units(self, mz: Array, rt: Array) -> Array:
+        """Return coordinates in which m/z differences are in this tolerance's unit."""
+        return np.column_stack([mz if self.in_da else np.log(mz) * 1e6, rt])
+
+
+class Correction(NamedTuple):
+    grid: Array  # retention times
+    drift: Array  # (runs, grid): subtract it from a run's retention times
+    offset: Array  # a run's m/z error, in ppm or Da
+
+    def apply(self, peaks: Peaks, in_da: bool) -> Array:
+        """Return the peaks' corrected m/z and retention time."""
+        run = peaks.run
+        mz = peaks.mz - self.offset[run] if in_da else peaks.mz * np.exp(-1e-6 * self.offset)[run]
+        return np.column_stack([mz, peaks.rt - drift_at(self.grid, self.drift, run, peaks.rt)])
+
+
+def correct(
+    peaks: Peaks, asked: Tolerances, align: bool, backend: Backend
+) -> tuple[Correction, Tolerances]:
+    """Align the runs with one another, and estimate the tolerances that were not given."""
+    n_runs, grid = len(peaks.runs or [None]), _grid(peaks.rt, backend)
+    correction = Correction(grid, np.zeros((n_runs, len(grid))), np.zeros(n_runs))
+    align = align and n_runs > 1
+    if not align and asked.mz and asked.rt:
+        return correction, asked
+    X, run = asked.to_units(peaks.mz, peaks.rt), peaks.run
+    if peaks.runs is None:  # any division of the peaks will do to pair them up
+        run, n_runs = (hash_rows(X) >> np.uint64(32)).astype(np.int64) % _MOCK_RUNS, _MOCK_RUNS
+    sample = take_sample(peaks.mz, X, peaks.charge, run, n_runs, backend)
+    least = _least_deviation(peaks, asked, grid, backend)
+    links, movable = link_runs(sample, backend), np.full(n_runs, align)
+    found = calibrate(sample, links, movable, grid, asked.mz or _FALLBACK_PPM, least, backend)
+    if align:
+        _warn_unaligned(peaks, found, backend)
+        correction = Correction(grid, found.drift, found.offset)
+
+    if found.deviation is not None:
+        mz, rt = 3 * np.maximum(found.deviation, least)
+    else:
+        mz, rt = _FALLBACK_PPM, _FALLBACK_RT
+        guesses = [f"mz_ppm={mz:g}"] * (not asked.mz) + [f"rt_tolerance={rt:g}"] * (not asked.rt)
+        if guesses:
+            warnings.warn(
+                "Too few peaks recur across runs to estimate tolerances. Using "
+                f"{' and '.join(guesses)}; set your own if you know them.",
+                stacklevel=3,
+            )
+    return correction, Tolerances(float(asked.mz or mz), float(asked.rt or rt), asked.in_da)
+
+
+def correct_to_features(
+    peaks: Peaks, centres: Array, charge: Array, tolerances: Tolerances, backend: Backend
+) -> tuple[Correction, Calibration]:
+    """Align each run to fixed features, which stand in as one more run."""
+    n_runs, grid = len(peaks.runs or [None]), _grid(np.r_[peaks.rt, centres[:, 1]], backend)
+    mz, rt = np.r_[peaks.mz, centres[:, 0]], np.r_[peaks.rt, centres[:, 1]]
+    run = np.r_[peaks.run, np.full(len(centres), n_runs)]
+    X = tolerances.to_units(mz, rt)
+    sample = take_sample(mz, X, np.r_[peaks.charge, charge], run, n_runs + 1, backend)
+    links = np.column_stack([np.arange(n_runs), np.full(n_runs, n_runs)])
+    movable = np.arange(n_runs + 1) < n_runs
+    least = np.array([tolerances.mz, tolerances.rt]) / 10
+    found = calibrate(sample, links, movable, grid, 10 * least[0], least, backend)
+    return Correction(grid, found.drift[:-1], found.offset[:-1]), found
+
+
+def _grid(rt: Array, backend: Backend) -> Array:
+    """Span the gradient, leaving out a few stray times that lie far beyond it."""
+    low, high = backend.min(rt.min(initial=np.inf)), backend.max(rt.max(initial=-np.inf))
+    while high > low:
+        counts = backend.sum(
+            np.histogram(rt, 64, (low, max(high, low + 1e-9 * abs(low) + 1e-9)))[0]
+        )
+        first, last = np.searchsorted(np.cumsum(counts), np.array([0.002, 0.998]) * counts.sum())
+        if last - first >= 24 or high - low < 1e-6 * max(abs(low), 1):
+            break
+        low, high = low + (high - low) * np.array([first, last + 1]) / 64
+    return np.linspace(low, max(high, low + 1e-6 * max(abs(low), 1)), GRID_POINTS)
+
+
+def _least_deviation(peaks: Peaks, asked: Tolerances, grid: Array, backend: Backend) -> Array:
+    """Return the error that rounding alone would give, so that equal values do not imply none."""
+    mz_step, rt_step = (_rounding(values, backend) for values in (peaks.mz, peaks.rt))
+    if not asked.in_da:
+        mz_step *= 1e6 * backend.sum(len(peaks.mz)) / backend.sum(peaks.mz.sum())
+    floor = [_LEAST_DA if asked.in_da else _LEAST_PPM, _LEAST_RT * (grid[-1] - grid[0])]
+    return np.maximum(floor, np.array([mz_step, rt_step]) / 3)
+
+
+def _rounding(values: Array, backend: Backend) -> float:
+    """Return the decimal step that all values are rounded to, or 0."""
+
+    def is_rounded(some: Array, step: float) -> bool:
+        return bool((np.abs(some / step - np.rint(some / step)) < 1e-6).all())
+
+    for step in (1.0, 0.1, 0.01, 0.001):
+        if backend.min(int(is_rounded(values[:100], step) and is_rounded(values, step))):
+            return step
+    return 0.0
+
+
+def _warn_unaligned(peaks: Peaks, found: Calibration, backend: Backend) -> None:
+    assert peaks.runs is not None
+    sizes = backend.sum(np.bincount(peaks.run, minlength=len(peaks.runs)))
+    warn_unaligned([peaks.runs[run] for run in np.flatnonzero(~found.aligned & (sizes > 0))])
+
+
+def warn_unaligned(names: list[Any]) -> None:
+    if names:
+        warnings.warn(
+            f"Too few anchors to align run {', '.join(map(repr, names))}: left as measured.",
+            stacklevel=5,
+        )

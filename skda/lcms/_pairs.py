@@ -1,0 +1,109 @@
+"""Sample peaks by m/z band, link runs to one another, and pair up peaks across the links."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._kernels.anchors import nearby_pairs
+from skda._typing import Array
+from skda.annealing._pieces import group_by
+from skda.annealing._slabs import hash_rows
+
+# Four nominal masses, with edges where few ions of low charge fall.
+_BAND_WIDTH, _BAND_EDGE = 4.002, 0.87
+_BUCKETS = 4096
+_PEAKS_A_RUN = 2000
+_SAMPLE_SIZE = (60_000, 2_000_000)
+_CYCLES = 4
+_SIGNIFICANT = 3.0
+
+
+class Sample(NamedTuple):
+    """Whole bands of peaks, sorted by run, band and m/z."""
+
+    X: Array  # flattened m/z, and retention time
+    run: Array
+    band: Array
+    start: Array  # each run's first peak
+
+
+def take_sample(
+    mz: Array, X: Array, charge: Array, run: Array, n_runs: int, backend: Backend
+) -> Sample:
+    """Keep enough bands to align the smaller runs, and bring each band together on one rank."""
+    band = ((mz - _BAND_EDGE) / _BAND_WIDTH).astype(np.int64) * 2**15 + charge
+    bucket = (hash_rows(band[:, None]) >> np.uint64(32)).astype(np.int64) % _BUCKETS
+    sizes = backend.sum(np.bincount(run, minlength=n_runs))
+    wanted = np.clip(
+        sizes.sum() * _PEAKS_A_RUN / np.quantile(sizes[sizes > 0], 0.25), *_SAMPLE_SIZE
+    )
+    last = np.searchsorted(np.cumsum(backend.sum(np.bincount(bucket, minlength=_BUCKETS))), wanted)
+    kept = np.flatnonzero(bucket <= last)
+    order, start = group_by(bucket[kept] % backend.size, backend.size)
+    parcels = [(X[rows], run[rows], band[rows]) for rows in np.split(kept[order], start[1:-1])]
+    X, run, band = map(np.concatenate, zip(*backend.exchange(parcels), strict=True))
+    order = np.lexsort((X[:, 1], X[:, 0], band, run))
+    return Sample(X[order], run[order], band[order], np.searchsorted(run[order], range(n_runs + 1)))
+
+
+def link_runs(sample: Sample, backend: Backend) -> Array:
+    """Return pairs of runs: all of them for a few runs, and some random cycles for many.
+
+    Runs are ordered by a hash of their peaks, so that their names and order decide nothing.
+    """
+    n_runs = len(sample.start) - 1
+    keys = np.bincount(sample.run, hash_rows(sample.X) >> np.uint64(40), n_runs).astype(np.int64)
+    runs = np.argsort(backend.sum(keys), kind="stable")
+    runs = runs[backend.sum(np.diff(sample.start))[runs] > 0]
+    if len(runs) <= 2 * _CYCLES + 1:
+        return runs[np.transpose(np.triu_indices(len(runs), 1))]
+    rng = np.random.default_rng(0)
+    cycles = [rng.permutation(len(runs)) for _ in range(_CYCLES)]
+    steps = np.concatenate([np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles])
+    return runs[np.unique(np.sort(steps, axis=1), axis=0)]
+
+
+def find_pairs(sample: Sample, X: Array, partner_rt: Array, links: Array, reach: Array) -> Array:
+    """Return rows of (link, peak, partner). X holds the sample's corrected coordinates."""
+    inputs = sample.start, sample.band, X, np.ascontiguousarray(partner_rt), links, reach
+    pairs = np.empty((nearby_pairs(*inputs, np.empty((0, 3), np.int32)), 3), np.int32)
+    nearby_pairs(*inputs, pairs)
+    return pairs
+
+
+def mean_by_run(links: Array, values: Array, weight: Array, n_runs: int) -> Array:
+    """Average the links' rows of `values` over the links of each run. A run with none gets 0."""
+    ends, weight = links.ravel(), np.repeat(weight, 2)
+    sums = np.zeros((n_runs, values.shape[1]))
+    np.add.at(sums, ends, np.repeat(values, 2, axis=0) * weight[:, None])
+    return sums / np.maximum(np.bincount(ends, weight, n_runs), 1e-300)[:, None]
+
+
+def mz_agreement(
+    sample: Sample, links: Array, grid: Array, rt_reach: float, backend: Backend
+) -> Array | None:
+    """Return for each run the m/z difference within which its pairs most outnumber chance.
+
+    Chance is counted by pairing again with the partners' times half a gradient out.
+    """
+    X, span, n_runs = sample.X, grid[-1] - grid[0], len(sample.start) - 1
+    limits = 2.0 ** np.arange(-8, 14, 0.5)
+    reach = np.tile([limits[-1], rt_reach], (len(links), 1))
+
+    def count(partner_rt: Array) -> Array:
+        link, peak, partner = find_pairs(sample, X, partner_rt, links, reach).T
+        gap = np.maximum(np.abs(X[:, 0][peak] - X[:, 0][partner]), limits[0])
+        cell = link * len(limits) + np.ceil(2 * np.log2(gap / limits[0])).astype(np.int64)
+        return np.bincount(cell, minlength=len(links) * len(limits)).reshape(len(links), -1)
+
+    decoy_rt = grid[0] + (X[:, 1] - grid[0] + span / 2) % span
+    counts = np.cumsum(backend.sum(np.array(backend.map(count, (X[:, 1], decoy_rt)))), axis=2)
+    by_run = np.zeros((2, n_runs + 1, len(limits)))
+    for end in (0, 1):
+        np.add.at(by_run, (slice(None), links[:, end]), counts)
+    by_run[:, -1] = counts.sum(axis=1)
+    real, chance = by_run
+    significance = (real - chance) / np.sqrt(real + chance + 1)
+    best, clear = limits[significance.argmax(axis=1)], significance.max(axis=1) > _SIGNIFICANT
+    return np.where(clear, best, best[-1])[:-1] if clear[-1] else None

@@ -1,0 +1,128 @@
+"""Read and check a table of peaks, whichever library it comes from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._typing import Array
+from skda._validation import check_same
+
+_COLUMNS = ("mz", "rt", "run", "charge", "intensity")
+_LARGEST = 1e12
+_LARGEST_CHARGE = 10_000
+
+
+class Peaks(NamedTuple):
+    mz: Array
+    rt: Array
+    run: Array  # an index into `runs`; all zero without a run column
+    charge: Array  # 0 where unknown
+    intensity: Array  # NaN where missing
+    runs: list[Any] | None  # the names, or None without a run column
+
+
+def _columns(table: Any) -> dict[str, Any]:
+    names = getattr(table, "column_names", getattr(table, "columns", None))
+    if names is None:
+        names = (
+            table if isinstance(table, dict) else getattr(getattr(table, "dtype", 0), "names", None)
+        )
+    if names is None:
+        array = np.asarray(table)
+        if array.ndim != 2 or array.shape[1] != 2:
+            raise ValueError(
+                "Peaks must be a table with the columns 'mz' and 'rt', or an array of just those "
+                f"two. Got {type(table).__name__} of shape {array.shape}."
+            )
+        return {"mz": array[:, 0], "rt": array[:, 1]}
+    names = list(names)
+    for name in _COLUMNS:
+        if names.count(name) > 1:
+            raise ValueError(f"The table has more than one column {name!r}.")
+        # Passing over 'Charge' or 'Run' would quietly mix what must stay apart.
+        alike = [other for other in names if str(other).strip().lower() == name]
+        if name not in names and (alike or name in ("mz", "rt")):
+            advice = f"Rename {alike[0]!r}." if alike else f"It has {names[:20]}."
+            raise ValueError(f"The table has no column {name!r}. {advice}")
+    return {name: table[name] for name in _COLUMNS if name in names}
+
+
+def _refuse(name: str, bad: Array, values: Any, rule: str) -> None:
+    if bad.any():
+        row = int(bad.argmax())
+        value = np.asarray(values, dtype=object)[row]
+        shown = "NaN" if isinstance(value, float) and np.isnan(value) else repr(value)
+        raise ValueError(f"Column {name!r} has {shown} at row {row} (counting from 0): {rule}.")
+
+
+def _is_empty(value: Any) -> bool:
+    return value is None or str(value).strip() in ("", "nan", "<NA>")
+
+
+def _numbers(name: str, column: Any) -> Array:
+    """Return a column as float64, with NaN for an empty cell."""
+    values = np.asarray(column)
+    if values.ndim != 1 or values.dtype.kind in "mMc":
+        raise ValueError(f"Column {name!r} must hold one real number a row, not {values.dtype}.")
+    if values.dtype.kind in "fiu":
+        return values.astype(np.float64, copy=False)
+    numbers = np.full(len(values), np.nan)
+    for row, value in enumerate(values):
+        try:
+            numbers[row] = np.nan if _is_empty(value) else float(value)
+        except (TypeError, ValueError):
+            _refuse(name, np.arange(len(values)) == row, values, "that is not a number")
+    return numbers
+
+
+def _runs(column: Any, backend: Backend) -> tuple[Array, list[Any]]:
+    """Return each row's run, and all ranks' run names: in a categorical's order, or sorted."""
+    if ordered := hasattr(column, "cat") and hasattr(column.cat, "codes"):
+        codes, names = np.asarray(column.cat.codes), column.cat.categories.tolist()
+    elif hasattr(column, "factorize"):
+        codes, distinct = column.factorize()
+        names = distinct.tolist()
+    elif (values := np.asarray(column)).dtype.kind in "iuU":
+        distinct, codes = np.unique(values, return_inverse=True)
+        names = distinct.tolist()
+    else:
+        seen: dict[Any, int] = {}
+        codes = np.array([seen.setdefault(name, len(seen)) for name in values.tolist()], np.int64)
+        names = list(seen)
+    unnamed = np.array([name is None or name != name or name == "" for name in names] + [True])
+    _refuse("run", unnamed[codes], column, "every peak needs a run")
+    shares = backend.gather((ordered, names))
+    everyone = list(dict.fromkeys(name for _, theirs in shares for name in theirs))
+    if not all(ordered for ordered, _ in shares):
+        everyone.sort(key=lambda name: (0, name) if np.isreal(name) else (1, str(name)))
+    number = {name: index for index, name in enumerate(everyone)}
+    return np.array([number[name] for name in names], np.int64)[codes], everyone
+
+
+def check_peaks(table: Any, backend: Backend) -> Peaks:
+    """Return the table's columns as arrays, or name the column and row that are wrong."""
+    columns = _columns(table)
+    check_same(backend, "The set of columns", list(columns))
+    mz = _numbers("mz", columns["mz"])
+    for name, column in columns.items():
+        if len(column) != len(mz):
+            raise ValueError(f"Column {name!r} has {len(column)} rows, but 'mz' has {len(mz)}.")
+    rt = _numbers("rt", columns["rt"])
+    _refuse("mz", ~((mz > 0) & (mz < _LARGEST)), mz, "m/z must be above zero and below 1e12")
+    _refuse("rt", ~(np.abs(rt) < _LARGEST), rt, "a retention time must be a number below 1e12")
+
+    charge, intensity = np.zeros(len(mz), np.int16), np.full(len(mz), np.nan)
+    if "charge" in columns:
+        values = _numbers("charge", columns["charge"])
+        values = np.where(np.isnan(values), 0, values)
+        bad = (values != np.round(values)) | (np.abs(values) > _LARGEST_CHARGE)
+        _refuse("charge", bad, values, "a charge must be a whole number, or 0 or empty if unknown")
+        charge = values.astype(np.int16)
+    if "intensity" in columns:
+        intensity = _numbers("intensity", columns["intensity"])
+        _refuse("intensity", np.isinf(intensity), intensity, "it must be finite or empty")
+    if "run" not in columns:
+        return Peaks(mz, rt, np.zeros(len(mz), np.int64), charge, intensity, None)
+    run, runs = _runs(columns["run"], backend)
+    return Peaks(mz, rt, run, charge, intensity, runs)
