@@ -1,8 +1,9 @@
-"""Inner loops of spectral clustering: distances, neighbours and k-means on the embedding."""
+"""Inner loops of spectral clustering: products, distances, neighbours and k-means."""
 
 import numpy as np
 
 from skda._kernels.jit import kernel, vector_kernel
+from skda._kernels.lanes import load, multiply_add, store
 from skda._typing import Array
 
 
@@ -34,6 +35,50 @@ def keep_nearest(squares: Array, names: Array, best: Array, best_names: Array) -
                     place -= 1
                 best[i, place], best_names[i, place] = squares[i, j], names[i, j]
                 limit = best[i, last]
+
+
+@kernel
+def relax(
+    graph: tuple[Array, Array, Array],
+    first: int,
+    last: int,
+    weight: float,
+    target: Array,
+    current: Array,
+    previous: Array,
+) -> None:
+    """For some rows, do `previous += weight * (target + graph @ current - previous)`.
+
+    The graph is CSR's (data, indices, indptr). The rest are float32: rows by panels by lanes.
+    """
+    data, columns, starts = graph
+    for row in range(np.uint64(first), np.uint64(last)):
+        for panel in range(target.shape[1]):
+            old = load(previous, (row, panel))
+            total = multiply_add(-1, old, load(target, (row, panel)))
+            for entry in range(starts[row], starts[row + np.uint64(1)]):
+                total = multiply_add(data[entry], load(current, (columns[entry], panel)), total)
+            store(previous, (row, panel), multiply_add(weight, total, old))
+
+
+@kernel
+def add_transposed_products(X: Array, panels: Array, out: Array) -> None:
+    """Do `out[p] += X.T @ panels[p]`. Panels are padded with zeros to a multiple of eight rows."""
+    last = len(X) - 1
+    for i in range(0, len(X), 8):
+        x0, x1, x2, x3 = X[i], X[min(i + 1, last)], X[min(i + 2, last)], X[min(i + 3, last)]
+        x4, x5 = X[min(i + 4, last)], X[min(i + 5, last)]
+        x6, x7 = X[min(i + 6, last)], X[min(i + 7, last)]
+        for p in range(len(panels)):
+            v0, v1 = load(panels, (p, i)), load(panels, (p, i + 1))
+            v2, v3 = load(panels, (p, i + 2)), load(panels, (p, i + 3))
+            v4, v5 = load(panels, (p, i + 4)), load(panels, (p, i + 5))
+            v6, v7 = load(panels, (p, i + 6)), load(panels, (p, i + 7))
+            for j in range(np.uint64(X.shape[1])):
+                total = multiply_add(x1[j], v1, multiply_add(x0[j], v0, load(out, (p, j))))
+                total = multiply_add(x3[j], v3, multiply_add(x2[j], v2, total))
+                total = multiply_add(x5[j], v5, multiply_add(x4[j], v4, total))
+                store(out, (p, j), multiply_add(x7[j], v7, multiply_add(x6[j], v6, total)))
 
 
 @vector_kernel

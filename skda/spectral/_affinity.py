@@ -20,6 +20,7 @@ GAMMA_SAMPLE = 400
 _GAMMA_QUANTILE = 0.1
 _SPARSE_BELOW = 0.03  # the share of stored values under which sparse products beat dense ones
 _TILE_SIDE = 1024
+_CONVERTED_VALUES = 2**17  # at a time, so that they stay in cache
 
 
 class Rows(NamedTuple):
@@ -69,7 +70,7 @@ def fit_affinity(
         uncentred = affinity._replace(origin=np.zeros(X.shape[1], affinity.dtype))
         total = workers.total(
             lambda part: _prepare(sample, part, uncentred)[0].sum(axis=0),
-            workers.blocks(len(sample.numbers), _prepared_bytes(X, uncentred)),
+            workers.blocks(len(sample.numbers), 16 * X.shape[1] + bytes_to_take(X, np.float64)),
             (X.shape[1],),
         )
         affinity = affinity._replace(origin=(total / len(sample.numbers)).astype(affinity.dtype))
@@ -85,34 +86,36 @@ def fit_affinity(
 
 
 def _prepared_bytes(X: Matrix, affinity: Affinity) -> int:
-    """Return the most that `_prepare` allocates for a row."""
-    changes_layout = sparse.issparse(X) == (affinity.origin is not None)
-    if changes_layout:
-        return bytes_to_take(X) + X.shape[1] * (8 if sparse.issparse(X) else 32)
-    return 2 * bytes_to_take(X) if sparse.issparse(X) else bytes_to_take(X)
+    """Return what `_prepare` returns or holds for a row, beside the few it is converting."""
+    if affinity.origin is not None:
+        return 16 + affinity.origin.nbytes
+    return 2 * bytes_to_take(X, np.float64) + 32 * X.shape[1] * (not sparse.issparse(X))
+
+
+def _rescale(values: Array, affinity: Affinity, out: Array) -> None:
+    if affinity.exponent:
+        with np.errstate(over="ignore"):
+            values = np.ldexp(values, -affinity.exponent)
+    limit = np.finfo(out.dtype).max ** 0.35  # new rows may be far larger than any in the fit
+    np.clip(values, -limit, limit, out=out, casting="same_kind")
 
 
 def _prepare(rows: Rows, part: slice, affinity: Affinity) -> tuple[Matrix, Array]:
     """Return a copy of some rows in the affinity's units, and their squared lengths."""
-    dtype = np.dtype(affinity.dtype)
-    block = take(rows.X, rows.numbers[part], np.promote_types(dtype, working_dtype(rows.X)))
+    index, n_columns = rows.numbers[part], rows.X.shape[1]
+    dtype = np.promote_types(affinity.dtype, working_dtype(rows.X))
     if affinity.origin is None:
-        block = sparse.csr_array(block)
-    elif sparse.issparse(block):
-        block = block.toarray()
-    elif np.may_share_memory(block, rows.X):
-        block = block.copy()
-    values = block.data if affinity.origin is None else block
-    if affinity.exponent:
-        with np.errstate(over="ignore"):
-            np.ldexp(values, -affinity.exponent, out=values)
-    limit = np.finfo(dtype).max ** 0.35  # new rows may be far larger than any in the fit
-    np.clip(values, -limit, limit, out=values)
-    block = block.astype(dtype, copy=False)
-    if affinity.origin is None:
+        block = sparse.csr_array(take(rows.X, index, dtype))
+        values, block.data = block.data, np.empty(block.nnz, affinity.dtype)
+        _rescale(values, affinity, block.data)
         return block, block.power(2).sum(axis=1)
-    block -= affinity.origin
-    return block, np.einsum("ij,ij->i", block, block)
+    block, squares = np.empty((len(index), n_columns), affinity.dtype), np.empty(len(index))
+    for few in row_blocks(len(index), max(1, min(_CONVERTED_VALUES // n_columns, len(index) // 4))):
+        values = take(rows.X, index[few], dtype)
+        _rescale(values.toarray() if sparse.issparse(values) else values, affinity, block[few])
+        block[few] -= affinity.origin
+        squares[few] = np.vecdot(block[few], block[few])
+    return block, squares.astype(affinity.dtype)
 
 
 _Reduce = Callable[[slice, slice, Array], Any]
@@ -124,10 +127,8 @@ def _tiles(
 ) -> _Tiles:
     """Run a task on square tiles, which with their rows fit a thread's scratch."""
     per_entry = 32 if sparse.issparse(left.X) or sparse.issparse(right.X) else 16
-    side = (math.isqrt(row_bytes**2 + 4 * per_entry * workers.scratch) - row_bytes) // (
-        2 * per_entry
-    )
-    side = min(max(side, 1), _TILE_SIDE)
+    root = math.isqrt(row_bytes**2 + 4 * per_entry * workers.scratch)
+    side = min(max((root - row_bytes) // (2 * per_entry), 1), _TILE_SIDE)
     down, across = row_blocks(len(left.numbers), side), row_blocks(len(right.numbers), side)
     pairs = (
         itertools.combinations_with_replacement(down, 2)
@@ -154,14 +155,19 @@ def squared_distances(
 
     def task(rows: slice, columns: slice) -> Any:
         first, first_squares = _prepare(left, rows, affinity)
-        second, second_squares = _prepare(right, columns, affinity)
+        second, second_squares = first, first_squares
+        if left is not right or rows != columns:
+            second, second_squares = _prepare(right, columns, affinity)
         tile = first @ second.T
         tile = tile.toarray(order="C") if sparse.issparse(tile) else tile
         noise = tile.dtype.type(8 * np.finfo(tile.dtype).eps)
         kernels.products_to_squares(tile, first_squares, second_squares, noise)
         return reduce(rows, columns, tile)
 
-    row_bytes = _prepared_bytes(left.X, affinity) + _prepared_bytes(right.X, affinity)
+    sides = (left.X, right.X)
+    converting = max(bytes_to_take(X, np.float64) for X in sides) + 16 * left.X.shape[1]
+    row_bytes = sum(_prepared_bytes(X, affinity) for X in sides)
+    row_bytes += converting // 4 * (affinity.origin is not None)
     return _tiles(left, right, row_bytes, workers, task, upper)
 
 

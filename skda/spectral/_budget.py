@@ -4,6 +4,7 @@ What is held throughout is counted from the job's shape. The rest is divided amo
 scratch. Its size does not depend on how many threads there are, so neither do the labels.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -13,14 +14,18 @@ from typing import Any, NamedTuple, TypeVar
 from skda.spectral._affinity import GAMMA_SAMPLE, TREE_COLUMNS
 from skda.spectral._eigen import block_width, solver_bytes
 from skda.spectral._kmeans import sample_size
+from skda.spectral._operators import Holding
 from skda.spectral._subsets import PROBE_ROWS
 
 _Plan = TypeVar("_Plan")
 
 _ROW_BYTES = 112  # norms, keys, degrees, labels and index vectors, with their temporaries
-_LEAST_SCRATCH = 2**18
+_LEAST_SCRATCH = 2**20
+_FAIR_SCRATCH = 2**22  # below this, the interpreter outweighs the work, and threads gain nothing
 _GRAM_COLUMNS = 2048
-_LANDMARKS = 2000
+_WIDE_ROW = 4096
+_LANDMARKS = 3000
+_FACTOR_ROWS = 4000
 _LEAST_SAMPLE = 200  # the fewest rows that a default landmark set or subset is cut down to
 # "auto" is exact up to this many multiplications, which take two cores about ten seconds.
 _AFFORDABLE = 5e11
@@ -74,7 +79,7 @@ class Plan(NamedTuple):
     method: str
     n_graph_rows: int  # in the largest graph that is solved, on this rank
     n_subsets: int = 1
-    hold_weights: bool = False
+    holding: Holding = Holding.NOTHING
     use_gram: bool = False
     scratch: int = 0
     n_threads: int = 0
@@ -103,14 +108,16 @@ def _landmark_bytes(job: Job, n_rows: int) -> int:
 def _solving_bytes(job: Job, plan: Plan) -> int:
     n_rows, width = plan.n_graph_rows, block_width(job.n_values)
     if job.affinity == "cosine":
-        products = (n_rows // 8 + min(n_rows, 1024)) * width * job.itemsize
+        products = (n_rows // 8 + min(n_rows, 4096)) * width * job.itemsize
         solver = solver_bytes(n_rows, job.n_values, job.itemsize) + products
         return max(solver, 24 * job.n_columns**2 * plan.use_gram) + 32 * job.n_columns * width
     if job.has_sparse_graph:
-        solver = solver_bytes(n_rows, job.n_values, 8) + 6 * 8 * n_rows * width
+        solver = solver_bytes(n_rows, job.n_values, 8) + n_rows * (24 * width + 192)
         return solver + _link_bytes(job, n_rows)
     solver = solver_bytes(n_rows, job.n_values, job.weight_itemsize) + 8 * n_rows * width
-    return solver + _weight_bytes(job, n_rows) * plan.hold_weights
+    weights = _weight_bytes(job, n_rows) * (plan.holding >= Holding.WEIGHTS)
+    factor = 8 * n_rows * (n_rows + 2 * width) * (plan.holding == Holding.FACTOR)
+    return solver + weights + factor
 
 
 def _embedding_bytes(job: Job, n_rows: int, n_graph_rows: int) -> int:
@@ -124,7 +131,7 @@ def _embedding_bytes(job: Job, n_rows: int, n_graph_rows: int) -> int:
 
 def _column_bytes(job: Job) -> int:
     """Return the size of vectors as long as a row, and of the check for extreme rows."""
-    return 2**16 + 192 * job.n_columns + 20 * min(job.n_stored, 2**17)
+    return 2**16 + 64 * job.n_columns + 20 * min(job.n_stored, 2**17)
 
 
 def _held_bytes(job: Job, plan: Plan) -> int:
@@ -153,7 +160,7 @@ def _held_bytes(job: Job, plan: Plan) -> int:
 def _thread_bytes(job: Job, use_gram: bool) -> int:
     """Return what a thread holds beside its scratch: results as wide as X, waiting their turn."""
     width = block_width(job.n_values)
-    results = 4 * job.n_columns * width * job.itemsize * (job.affinity == "cosine")
+    results = 4 * job.n_columns * (width * job.itemsize + 32) * (job.affinity == "cosine")
     gram = 3 * (job.n_columns + 1) ** 2 * job.itemsize * use_gram
     sums = 24 * job.n_clusters * (job.n_clusters + job.n_columns * job.refine)
     return max(results, gram, sums) + 24 * job.n_columns + 2**15 * width // 8
@@ -162,13 +169,15 @@ def _thread_bytes(job: Job, use_gram: bool) -> int:
 def _share_out(job: Job, spare: int, use_gram: bool = False) -> tuple[int, int] | None:
     """Return each thread's scratch and how many threads fit, or None if not even one does."""
     beside = _thread_bytes(job, use_gram)
-    least = max(_LEAST_SCRATCH, 128 * job.n_columns)
+    least = max(min(_LEAST_SCRATCH, 2**18 + 16 * job.n_stored), 96 * job.n_columns)
     if spare < least + beside:
         return None
     most = min(max(2**25, 2**13 * job.widest_row), 2**27)
     # The allocator and BLAS keep memory of their own, so a quarter is left unused.
     usable = spare * 3 // 4
-    scratch = min(max(min(usable // 4, usable // 2 - beside), least), most)
+    lanes = 2 if job.widest_row > _WIDE_ROW else 4  # wide rows need room more than threads
+    scratch = max(usable // lanes - beside, min(usable - beside, _FAIR_SCRATCH), least)
+    scratch = min(scratch, most)
     return scratch, max(1, usable // (scratch + beside))
 
 
@@ -185,30 +194,28 @@ def _candidates(
 ) -> Iterator[Plan]:
     """Yield the ways to do a job, best first."""
     can_hold = job.affinity != "cosine" and not job.has_sparse_graph
-    holds = (True, False) if can_hold else (False,)
+    holdings = sorted(Holding, reverse=True) if can_hold else [Holding.NOTHING]
     if method in ("auto", "exact"):
-        for hold in holds:
-            if method == "exact" or _is_affordable(job, hold):
-                yield Plan("exact", job.n_rows, hold_weights=hold)
+        for holding in holdings:
+            if method == "exact" or _is_affordable(job, holding):
+                yield Plan("exact", job.n_rows, holding=holding)
     if method == "landmarks" or (method == "auto" and job.affinity != "cosine"):
         count = min(n_landmarks or _landmark_count(job, budget), job.n_total)
-        yield from (Plan("landmarks", count, hold_weights=hold) for hold in holds)
+        yield from (Plan("landmarks", count, holding=holding) for holding in holdings)
     if method == "subsets":
-        for hold in holds:
-            for count in subset_counts:
-                yield Plan("subsets", job.n_rows // count + count, count, hold)
+        for tier in (holdings[:-1], holdings[-1:]):  # more subsets rather than weights not held
+            for count, holding in itertools.product(subset_counts, tier):
+                yield Plan("subsets", min(job.n_rows // count + count, job.n_rows), count, holding)
 
 
-def _is_affordable(job: Job, hold_weights: bool) -> bool:
+def _is_affordable(job: Job, holding: Holding) -> bool:
     if job.affinity in ("cosine", "precomputed"):
         return True
+    pairs, to_weigh, to_use = job.n_rows**2 / 2, job.n_columns + 300, 60
     if job.affinity == "nearest_neighbors":
-        one_pass = job.n_rows**2 * (job.n_columns + 100) / 2
-        return job.n_columns <= TREE_COLUMNS or one_pass <= _AFFORDABLE
-    per_pair = job.n_columns + 200 + (100 if hold_weights else job.n_columns) * _TYPICAL_PASSES
-    return (
-        job.n_rows**2 * (per_pair + 200 * _TYPICAL_PASSES * (not hold_weights)) <= 2 * _AFFORDABLE
-    )
+        return job.n_columns <= TREE_COLUMNS or 2 * pairs * (job.n_columns + 50) <= _AFFORDABLE
+    n_weighings = _TYPICAL_PASSES if holding == Holding.NOTHING else 1
+    return pairs * (n_weighings * to_weigh + _TYPICAL_PASSES * to_use) <= _AFFORDABLE
 
 
 def _gram_pays(job: Job, plan: Plan) -> bool:
@@ -241,6 +248,8 @@ def plan_fit(job: Job, budget: int, method: str, n_landmarks: int | None, counts
 
     def attempt(budget: int) -> Plan | None:
         for plan in _candidates(job, budget, method, n_landmarks, counts):
+            if plan.holding == Holding.FACTOR and plan.n_graph_rows > _FACTOR_ROWS:
+                continue
             for use_gram in (True, False) if _gram_pays(job, plan) else (False,):
                 plan = plan._replace(use_gram=use_gram)
                 if share := _share_out(job, budget - _held_bytes(job, plan), use_gram):

@@ -53,15 +53,18 @@ class Result(NamedTuple):
 def _open_space(X: Matrix, settings: Settings, plan: Plan, workers: Workers) -> Space:
     if settings.affinity == "cosine":
         return CosineSpace(X, workers, plan.use_gram)
-    return GraphSpace(X, workers, *settings[:3], plan.hold_weights)
+    return GraphSpace(X, workers, *settings[:3], plan.holding)
 
 
 def count_by_eigengap(eigenvalues: Array) -> int:
     """Return the k of 2 or more after which the Laplacian's eigenvalues rise most.
 
-    The rise is taken between square roots, the scale on which Cheeger's inequality bounds a cut.
+    In a graph of near neighbours they are all small, and their gaps grow with them whatever the
+    clusters are. There each gap is judged against the eigenvalue above it.
     """
-    gaps = np.diff(np.sqrt(eigenvalues))[1:]
+    gaps = np.diff(eigenvalues)[1:]
+    if eigenvalues[-1] < 0.5:
+        gaps /= eigenvalues[2:] + 1e-3
     return 2 + int(gaps.argmax()) if len(gaps) else max(1, len(eigenvalues))
 
 

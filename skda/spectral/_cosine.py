@@ -14,14 +14,30 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skda._backend import row_blocks
+from skda._kernels import spectral as kernels
+from skda._kernels.jit import read_only
+from skda._kernels.lanes import LANE_BYTES
 from skda._typing import Array, Matrix
+from skda._unit_rows import aligned_zeros, pack
 from skda.spectral._eigen import Operator, block_width, top_eigenpairs
-from skda.spectral._rows import StreamedRows, bytes_to_take
+from skda.spectral._rows import StreamedRows
 from skda.spectral._workers import Workers
 
 # A solved graph, as plain arrays and builtins. Every kind has "values", "n_pieces", "converged"
 # and "coordinates", which has a column for each eigenvector.
 Solution = dict[str, Any]
+
+_SUMMED_ROWS = 4096  # in X's precision, before the sums go on in float64
+
+
+def _transposed_product(block: Matrix, vectors: Array) -> Array:
+    """Return `block.T @ vectors`. For so few vectors BLAS spends most of its time copying."""
+    if sparse.issparse(block) or vectors.shape[1] * vectors.itemsize > 3 * LANE_BYTES:
+        return block.T @ vectors
+    panels = pack(np.pad(vectors, ((0, -len(vectors) % 8), (0, 0))).T, block.dtype)
+    out = aligned_zeros((len(panels), block.shape[1]), block.dtype)
+    kernels.add_transposed_products(read_only(block), panels, out)
+    return out.transpose(1, 0, 2).reshape(block.shape[1], -1)[:, : vectors.shape[1]]
 
 
 class _Factor:
@@ -37,7 +53,7 @@ class _Factor:
         self.degrees[self.degrees < 1e-9 * self.sums[0]] = 0  # opposite to every other row
         self.weights = np.zeros(len(index), rows.dtype)
         np.power(self.degrees, -0.5, out=self.weights, where=self.degrees > 0, casting="same_kind")
-        self._row_bytes = bytes_to_take(rows.X)
+        self._row_bytes = rows.row_bytes
 
     def _factors(self, part: slice) -> Array:
         factors = self.weights[part] * self.rows.inverse_norms[self.index[part]]
@@ -45,22 +61,22 @@ class _Factor:
 
     def times(self, coefficients: Array, out: Array) -> None:
         """Write `A @ coefficients`."""
-        for part in row_blocks(len(out), max(1024, -(-len(out) // 8))):
+        for part in row_blocks(len(out), max(4096, -(-len(out) // 8))):
             products = self.rows.cosines(coefficients[1:].T, self.index[part])
             products += coefficients[0].astype(out.dtype)
             np.multiply(products, self.weights[part, None], out=out[part])
 
     def transposed_times(self, vectors: Array) -> Array:
         """Return `A.T @ vectors`, over all ranks."""
-        shape = (self.n_columns, vectors.shape[1])
 
         def multiply(part: slice) -> Array:
             block = self.rows.block(self.index[part])
-            products = block.T @ (vectors[part] * self._factors(part))
+            products = _transposed_product(block, vectors[part] * self._factors(part))
             return np.vstack([self.weights[part] @ vectors[part], products])
 
-        row_bytes = self._row_bytes + 16 * vectors.shape[1]
-        return self.workers.total(multiply, self.workers.blocks(len(vectors), row_bytes), shape)
+        row_bytes = self._row_bytes + 24 * vectors.shape[1] + 128
+        blocks = self.workers.blocks(len(vectors), row_bytes, at_most=_SUMMED_ROWS * row_bytes)
+        return self.workers.total(multiply, blocks, (self.n_columns, vectors.shape[1]))
 
     def gram(self) -> Array:
         """Return `A.T @ A`, over all ranks."""
@@ -92,7 +108,7 @@ class _Factor:
 
 
 class CosineSpace:
-    """This rank's rows of X under the cosine affinity. `members` are those with a direction."""
+    """This rank's rows under the cosine affinity. `members` are those with a direction."""
 
     def __init__(self, X: Matrix, workers: Workers, use_gram: bool = False) -> None:
         self.X, self.rows, self._use_gram = X, StreamedRows(X, workers), use_gram

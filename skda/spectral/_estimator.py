@@ -44,7 +44,7 @@ class MemoryConstrainedSpectral(Clusterer):
         How subsets are made. "spread" gives each a share of every region and reconciles them.
         "random" is Khan's Algorithm 2: each is the rows most like a random one, clustered alone.
     n_landmarks : int, default=None
-        The size of the sample. None takes 2,000, or what half the budget holds.
+        The size of the sample. None takes 3,000, or what half the budget holds.
     gamma : float, default=None
         For "rbf". None takes one over the squared distance that a tenth of all pairs are within.
     n_neighbors : int, default=10

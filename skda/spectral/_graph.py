@@ -17,7 +17,7 @@ from skda.spectral._affinity import (
 )
 from skda.spectral._cosine import Solution
 from skda.spectral._eigen import top_eigenpairs
-from skda.spectral._operators import dense_operator, piece_vectors, sparse_operator
+from skda.spectral._operators import Holding, dense_operator, piece_vectors, sparse_operator
 from skda.spectral._rows import fingerprints, take, working_dtype
 from skda.spectral._workers import Workers
 
@@ -66,12 +66,12 @@ class GraphSpace:
         name: str,
         gamma: float | None = None,
         n_neighbors: int = 0,
-        hold_weights: bool = False,
+        holding: Holding = Holding.NOTHING,
     ) -> None:
         self.X, self.dtype, self._keys = X, working_dtype(X), fingerprints(X, workers)
         self.members = np.arange(X.shape[0])
         self.positions = self._keys.view(np.int64) / 2.0**63
-        self._settings, self._hold_weights = (name, gamma, n_neighbors), hold_weights
+        self._settings, self._holding = (name, gamma, n_neighbors), holding
         self._affinity: Affinity | None = None
         if name == "precomputed":
             _refuse_negative(X)
@@ -103,7 +103,7 @@ class GraphSpace:
             known, n_pieces = piece_vectors(weights, n_values)
             operator, dtype = sparse_operator(weights, workers), np.dtype(np.float64)
         else:
-            operator = dense_operator(rows, affinity, self._hold_weights, building)
+            operator = dense_operator(rows, affinity, self._holding, building)
             dtype = np.dtype(affinity.dtype)
 
         def guess(out: Array) -> None:

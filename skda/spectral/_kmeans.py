@@ -15,7 +15,7 @@ from skda._typing import Array
 from skda.spectral._rows import draw_rows, gather_rows
 from skda.spectral._workers import Workers
 
-_RESTARTS = 10
+_RESTARTS = 16
 _MAX_STEPS = 300
 _SETTLED = 1e-8  # the sum of the centres' squared moves
 _SAME_POINT = 1e-9  # a squared distance that is only rounding error
@@ -23,7 +23,7 @@ _SAME_POINT = 1e-9  # a squared distance that is only rounding error
 
 def sample_size(n_clusters: int) -> int:
     """Return how many rows the restarts run on."""
-    return max(2048, 8 * n_clusters)
+    return max(4096, 8 * n_clusters)
 
 
 class Assignment(NamedTuple):

@@ -1,17 +1,55 @@
 """The normalised weights of a pairwise graph, as an operator for the eigensolver."""
 
+from enum import IntEnum
+from typing import Any
+
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from skda._backend import row_blocks
+from skda._kernels import spectral as kernels
+from skda._kernels.lanes import LANE_BYTES
 from skda._typing import Array, Matrix
+from skda._unit_rows import aligned_zeros
 from skda.spectral._affinity import Affinity, Rows, weight_tiles
 from skda.spectral._eigen import Operator
 from skda.spectral._workers import Workers
 
-_SMOOTHING_STEPS = 16
-_SMOOTHING_SHIFT = 0.01
+_SMOOTHING_STEPS = 40
+_SMOOTHING_SHIFT = 0.002
+_PLAIN_STEPS = 15
+
+_Tile = tuple[slice, slice, Array]
+
+
+class Holding(IntEnum):
+    """How much of a dense graph is kept in memory."""
+
+    NOTHING = 0
+    WEIGHTS = 1
+    FACTOR = 2  # the weights, and room to factor the Laplacian
+
+
+class _LateInverse:
+    """A preconditioner for a graph that is almost disconnected, which shows by slow progress."""
+
+    def __init__(self, tiles: list[_Tile], weights: Array) -> None:
+        self._tiles, self._weights = tiles, weights
+        self._n_calls, self._factor = 0, None
+
+    def __call__(self, residuals: Array) -> None:
+        self._n_calls += 1
+        if self._n_calls == _PLAIN_STEPS:
+            laplacian = np.zeros((len(residuals), len(residuals)), order="F")
+            for down, across, tile in self._tiles:
+                laplacian[down, across] = tile
+            laplacian *= self._weights
+            laplacian *= -self._weights.T
+            np.fill_diagonal(laplacian, 1 + max(1e-9, 100 * float(np.finfo(tile.dtype).eps)))
+            self._factor = linalg.cho_factor(laplacian, overwrite_a=True, check_finite=False)
+        if self._factor is not None:
+            residuals[:] = linalg.cho_solve(self._factor, residuals, check_finite=False)
 
 
 def _inverse_roots(degrees: Array, dtype: np.dtype | str) -> Array:
@@ -21,13 +59,13 @@ def _inverse_roots(degrees: Array, dtype: np.dtype | str) -> Array:
     return np.divide(1, roots, out=roots, where=roots > 0).astype(dtype)[:, None]
 
 
-def dense_operator(rows: Rows, affinity: Affinity, hold: bool, workers: Workers) -> Operator:
+def dense_operator(rows: Rows, affinity: Affinity, holding: Holding, workers: Workers) -> Operator:
     """Return the operator of a dense affinity, whose tiles are held or else computed each time.
 
     The weights are symmetric, so each tile above the diagonal also serves for its mirror image.
     """
     n_rows = len(rows.numbers)
-    held: list[tuple[slice, slice, Array]] = []
+    held: list[_Tile] = []
 
     def multiply(vectors: Array, out: Array, workers: Workers) -> None:
         def use(down: slice, across: slice, tile: Array) -> tuple[Array, Array | int]:
@@ -36,7 +74,7 @@ def dense_operator(rows: Rows, affinity: Affinity, hold: bool, workers: Workers)
         def use_new(down: slice, across: slice, tile: Array) -> tuple[Array, Array | int]:
             if down == across:
                 np.fill_diagonal(tile, 0)
-            if hold:
+            if holding >= Holding.WEIGHTS:
                 held.append((down, across, tile))
             return use(down, across, tile)
 
@@ -58,7 +96,8 @@ def dense_operator(rows: Rows, affinity: Affinity, hold: bool, workers: Workers)
         multiply(vectors * weights, out, workers.stage(1, 1))
         out *= weights
 
-    return Operator(apply, degrees)
+    inverse = _LateInverse(held, weights) if holding == Holding.FACTOR else None
+    return Operator(apply, degrees, inverse)
 
 
 def sparse_operator(weights: Matrix, workers: Workers) -> Operator:
@@ -66,34 +105,27 @@ def sparse_operator(weights: Matrix, workers: Workers) -> Operator:
     degrees = weights.sum(axis=1)
     scale = sparse.diags_array(_inverse_roots(degrees, "float64")[:, 0])
     normalised = (scale @ weights @ scale).tocsr()
-    n_rows = len(degrees)
-    blocks = row_blocks(n_rows, max(1, 2**18 * n_rows // max(normalised.nnz, 1)))
-    strips = [(rows, normalised[rows]) for rows in blocks]
+    n_rows, centre, lanes = len(degrees), 1 + _SMOOTHING_SHIFT, LANE_BYTES // 4
+    blocks = row_blocks(n_rows, max(1, 2**19 * n_rows // max(normalised.nnz, 1)))
+    data = (normalised.data / centre).astype(np.float32)
+    graph = (data, normalised.indices.astype(np.uint64), normalised.indptr.astype(np.uint64))
 
     def apply(vectors: Array, out: Array) -> None:
-        vectors = np.ascontiguousarray(vectors)
+        out[:] = normalised @ vectors
 
-        def multiply(strip: tuple[slice, Matrix]) -> None:
-            out[strip[0]] = strip[1] @ vectors
-
-        workers.backend.map(multiply, strips)
+    def relax(*arguments: Any) -> None:
+        workers.each(lambda rows: kernels.relax(graph, rows.start, rows.stop, *arguments), blocks)
 
     def precondition(residuals: Array) -> None:
         """Take Chebyshev steps toward (Laplacian + shift)^-1 times the residuals."""
-        centre = 1 + _SMOOTHING_SHIFT
-        target = residuals / centre
-        previous, current, image = np.zeros_like(target), target.copy(), residuals
-        weight = 2.0
+        width, weight = residuals.shape[1], 2.0
+        target, current, previous = aligned_zeros((3, n_rows, -(-width // lanes)), data.dtype)
+        target.reshape(n_rows, -1)[:, :width] = current.reshape(n_rows, -1)[:, :width] = residuals
         for _ in range(_SMOOTHING_STEPS):
             weight = 1 / (1 - weight / (2 * centre) ** 2)
-            apply(current, image)
-            image /= centre
-            image += target
-            image *= weight
-            previous *= 1 - weight
-            previous += image
+            relax(weight, target, current, previous)
             previous, current = current, previous
-        residuals[:] = current
+        residuals[:] = current.reshape(n_rows, -1)[:, :width]
 
     return Operator(apply, degrees, precondition)
 

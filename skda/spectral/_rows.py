@@ -8,7 +8,7 @@ from scipy import sparse
 from skda._backend import row_blocks
 from skda._draws import RowLottery
 from skda._typing import Array, Matrix
-from skda._unit_rows import UnitRows, _storage
+from skda._unit_rows import UnitRows, _check_structure, _storage
 from skda._validation import refuse_non_finite
 from skda.spectral._workers import Workers
 
@@ -27,9 +27,12 @@ def widest_row(X: Matrix) -> int:
     return max([1, *(int((starts[1:][rows] - starts[rows]).max()) for rows in blocks)])
 
 
-def bytes_to_take(X: Matrix) -> int:
+def bytes_to_take(X: Matrix, dtype: Any) -> int:
     """Return the most that `take` allocates for a row."""
-    return 32 + widest_row(X) * (X.dtype.itemsize + (32 if sparse.issparse(X) else 8))
+    if sparse.issparse(X):
+        return 64 + widest_row(X) * (2 * (X.dtype.itemsize + X.indices.itemsize) + 8)
+    is_converted = X.dtype != dtype or not X.flags.c_contiguous
+    return 32 + X.shape[1] * (X.dtype.itemsize + is_converted * np.dtype(dtype).itemsize)
 
 
 def as_slice(index: Array) -> Array | slice:
@@ -54,11 +57,17 @@ class StreamedRows(UnitRows):
         self._dtype = working_dtype(X)
         is_laid_out = sparse.issparse(X) or (X.flags.c_contiguous and X.flags.aligned)
         self._is_readable = X.dtype == self._dtype and is_laid_out
-        self._task_rows = max(1, min(workers.scratch, 2**22) // (2 * bytes_to_take(X)))
+        row_bytes = 3 * bytes_to_take(X, self._dtype)
+        self._task_rows = max(1, min(workers.scratch, 2**22) // row_bytes)
         super().__init__(X, workers.backend)
 
     # `UnitRows` takes its precision from X, which here may hold integers.
     dtype = property(lambda self: self._dtype, lambda self, dtype: None)
+
+    @property
+    def row_bytes(self) -> int:
+        """The most that `block` allocates for a row."""
+        return bytes_to_take(self.X, self.dtype) * (1 if self._exponents is None else 3)
 
     def block(self, index: Array) -> Matrix:
         """Return rows that `inverse_norms` brings to unit length."""
@@ -83,7 +92,7 @@ class StreamedRows(UnitRows):
 def fingerprints(X: Matrix, workers: Workers) -> Array:
     """Return a 64-bit key of each row's values, whatever their type. Refuse NaN and infinity."""
     if sparse.issparse(X):
-        type(X)((X.data, X.indices, X.indptr), X.shape).check_format()
+        _check_structure(X)
     multipliers = np.random.PCG64(0).random_raw(X.shape[1]) | np.uint64(1)
     keys = np.empty(X.shape[0], np.uint64)
 
@@ -102,7 +111,8 @@ def fingerprints(X: Matrix, workers: Workers) -> Array:
         else:
             keys[rows] = np.einsum("ij,j->i", scramble(block), multipliers)
 
-    workers.each(hash_rows, workers.blocks(X.shape[0], 3 * bytes_to_take(X), at_most=2**21))
+    row_bytes = bytes_to_take(X, np.float64) + 16 * widest_row(X)
+    workers.each(hash_rows, workers.blocks(X.shape[0], row_bytes, at_most=2**22))
     return keys
 
 
