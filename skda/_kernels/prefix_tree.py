@@ -7,6 +7,9 @@
 from skda._kernels.jit import kernel
 from skda._typing import Array
 
+# The patterns' levels and sides, then `shared` and `jumps`.
+Tree = tuple[Array, Array, Array, Array]
+
 # Table cells that `claim_neighbours` fills before it returns, so that Ctrl-C is heard.
 _CELLS_A_CALL = 2**24
 
@@ -56,7 +59,7 @@ def _extend(table: Array, depth: int, level: int, queries: Array, query: int, fa
 
 @kernel
 def claim_neighbours(
-    tree: tuple[Array, Array, Array, Array],
+    tree: Tree,
     queries: Array,
     query_sides: Array,
     own_rows: Array,
@@ -96,7 +99,7 @@ def claim_neighbours(
 
 @kernel
 def find_sole_fits(
-    tree: tuple[Array, Array, Array, Array],
+    tree: Tree,
     queries: Array,
     query_sides: Array,
     observed: Array,

@@ -1,5 +1,7 @@
 """The m/z bins that mark each segment."""
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,7 +117,7 @@ def _measure(X: Matrix, segments: Array, backend: Backend) -> _Moments:
 
     blocks = row_blocks(X.shape[0], max(1, _BLOCK_VALUES * X.shape[0] // (X.size + 1)))
     with np.errstate(over="ignore", invalid="ignore"):
-        detected, sums, squares = sum(backend.imap(measure_block, blocks), np.zeros(1))
+        detected, sums, squares = reduce(operator.iadd, backend.imap(measure_block, blocks))
         zeros = sizes - detected
         sums, squares = sums - zeros * shifts, squares + zeros * shifts * shifts
         if not np.isfinite(squares.sum()):

@@ -14,7 +14,7 @@ from skda._parameters import check_option, check_real
 from skda._typing import Array, Matrix
 from skda._validation import check_rows
 from skda.preprocessing._coords import check_coords, count_bins
-from skda.preprocessing._smoothing import Grid, Window, has_neighbours, lay_out, smooth
+from skda.preprocessing._smoothing import Grid, Window, is_scattered, lay_out, smooth
 
 
 class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Estimator):
@@ -88,10 +88,10 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Estimator):
             )
         X = self._check_spectra(X, reset=False)
         grid, window = self._lay_out(X, self._n_bins, coords)
-        if window.corners.size > 1 and not has_neighbours(grid, window):
+        if is_scattered(grid, window):
             warnings.warn(
-                f"No pixel has a neighbour within reach of sigma={self.sigma}, so nothing is "
-                "smoothed. Coordinates should count pixels, not micrometres.",
+                f"Most pixels have no neighbour within reach of sigma={self.sigma}. Check that "
+                "the coordinates were given, and that they count pixels, not micrometres.",
                 stacklevel=2,
             )
         values = X.toarray() if sparse.issparse(X) else X

@@ -81,15 +81,14 @@ def _sort_pixels(places: Array) -> Grid:
     return Grid(places, order)
 
 
-def has_neighbours(grid: Grid, window: Window) -> bool:
-    """Tell whether any pixel's window holds another pixel."""
-    reach = len(window.along) // 2
+def is_scattered(grid: Grid, window: Window) -> bool:
+    """Tell whether most pixels are alone in their windows, as they are in no real image."""
+    reach, alone = len(window.along) // 2, grid.places
     for offset in window.offsets[np.argsort(np.abs(window.offsets))]:
-        low = np.searchsorted(grid.places, grid.places + offset - reach)
-        high = np.searchsorted(grid.places, grid.places + offset + reach, side="right")
-        if (high - low > (offset == 0)).any():
-            return True
-    return False
+        low = np.searchsorted(grid.places, alone + offset - reach)
+        high = np.searchsorted(grid.places, alone + offset + reach, side="right")
+        alone = alone[high - low == (offset == 0)]
+    return window.corners.size > 1 and len(alone) > len(grid.places) / 2
 
 
 def _largest_magnitude(spectra: Array, backend: Backend) -> float:

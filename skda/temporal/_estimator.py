@@ -14,7 +14,7 @@ from skda._typing import Array
 from skda._validation import check_rows, check_same, refuse_non_finite, shared_seed
 from skda.temporal._mapping import Mapping, check_thresholds, spell_patterns, spell_signs
 from skda.temporal._mining import Catalogue, Rules, assign, mine
-from skda.temporal._significance import adjust, binomial_log_p, expected_counts
+from skda.temporal._significance import adjust, binomial_log_p, expected_counts, warn_of_fixed_start
 from skda.temporal._tables import tally
 from skda.temporal._times import check_same_times, column_times, combine_replicates
 
@@ -199,18 +199,20 @@ class TemporalPatternMiner(Clusterer):
         """
         with open_backend(backend, self.n_jobs) as ranks, self._progress(ranks) as progress:
             check_is_fitted(self)
-            table = self._table()
+            table = self._table()  # first, so that a missing pandas wastes no work
             check_int("n_permutations", n_permutations, 1)
             check_option("correction", correction, ("bonferroni", "fdr"))
             check_same(ranks, "n_permutations", n_permutations)
             values = self._check_series(X, ranks, reset=False)
             refuse_non_finite(values, allow_nan=True)
             values = values[~np.isnan(values).any(axis=1)]
+            mapping = Mapping(**self._mapping)
+            warn_of_fixed_start(values, mapping)
             seed = shared_seed(random_state, ranks)
             expected = expected_counts(values, self._count, n_permutations, seed, ranks, progress)
             observed = ranks.sum(self._count(values))
             log_p = binomial_log_p(observed, expected, ranks.sum(len(values)))
-        adjusted = adjust(log_p, Mapping(**self._mapping), correction)
+        adjusted = adjust(log_p, mapping, correction)
         return table.assign(
             observed=observed, expected=expected, p_value=np.exp(log_p), p_adjusted=adjusted
         )

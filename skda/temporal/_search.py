@@ -1,7 +1,5 @@
 """Inexact matches, found through a prefix tree: near patterns, and series with gaps."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from skda._backend import Backend, row_blocks
@@ -14,18 +12,11 @@ from skda.temporal._mapping import BLOCK_VALUES, Mapping, levels_of, observed_st
 _BLOCK_COMPARISONS = 2**28
 
 
-class _Tree(NamedTuple):
-    levels: Array
-    sides: Array
-    shared: Array
-    jumps: Array
-
-
-def _plant(sorted_keys: Array, mapping: Mapping) -> _Tree:
+def _plant(sorted_keys: Array, mapping: Mapping) -> kernels.Tree:
     shared, jumps = np.zeros((2, len(sorted_keys) + 1), np.int64)
     levels = levels_of(sorted_keys, mapping)
     kernels.link_prefixes(levels, shared, jumps)
-    return _Tree(levels, sides_of(sorted_keys, mapping), shared, jumps)
+    return levels, sides_of(sorted_keys, mapping), shared, jumps
 
 
 def _empty_band(n_steps: int, max_distance: int) -> Array:
@@ -49,7 +40,7 @@ def nearest_centres(
     With `own_rows`, the centres are candidates drawn from those rows of `sorted_keys`, and one
     that lies within reach of an earlier centre is no centre itself. That is what stops chains.
     """
-    tree = tuple(_plant(sorted_keys, mapping))
+    tree = _plant(sorted_keys, mapping)
     queries, sides = levels_of(centres, mapping), sides_of(centres, mapping)
     own_rows = np.full(len(centres), -1) if own_rows is None else own_rows
     far = min(max_distance, mapping.n_steps) + 1
@@ -75,9 +66,9 @@ def sole_fits(
     def fit(block: slice) -> None:
         observed, queries = observed_steps(X[rows[block]], mapping), keys[rows[block]]
         levels, sides = levels_of(queries, mapping), sides_of(queries, mapping)
-        kernels.find_sole_fits(tuple(tree), levels, sides, observed, fits[block])
+        kernels.find_sole_fits(tree, levels, sides, observed, fits[block])
         fits[block][~observed.any(axis=1)] = -1  # anything fits a series with no observed step
 
-    block_rows = min(BLOCK_VALUES // X.shape[1], _BLOCK_COMPARISONS // (tree.levels.size + 1))
+    block_rows = min(BLOCK_VALUES, _BLOCK_COMPARISONS // (len(sorted_centres) + 1)) // X.shape[1]
     backend.map(fit, row_blocks(len(rows), max(1, block_rows)))
     return fits

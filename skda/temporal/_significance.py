@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -13,6 +14,17 @@ from skda._kernels.patterns import shuffle_values
 from skda._progress import Progress
 from skda._typing import Array
 from skda.temporal._mapping import BLOCK_VALUES, Mapping
+
+
+def warn_of_fixed_start(X: Array, mapping: Mapping) -> None:
+    """Warn if the first column only repeats the baseline: moving it would not mimic chance."""
+    matters = mapping.baseline is not None or mapping.split_by_sign
+    if matters and len(X) > 1 and (X[:, 0] == (mapping.baseline or 0.0)).all():
+        warnings.warn(
+            "The first column equals the baseline in every series, which will make patterns look "
+            "significant. Drop it, or set baseline=None without split_by_sign.",
+            stacklevel=3,
+        )
 
 
 def expected_counts(

@@ -85,6 +85,13 @@ def test_only_the_seed_changes_the_draws():
     assert not significance(X, random_state=1).equals(table)
 
 
+def test_a_column_that_repeats_the_baseline_is_pointed_out():
+    X = noise(500, 5)
+    with pytest.warns(UserWarning, match="first column equals the baseline"):
+        significance(X - X[:, :1])
+    assert significance(X - X[:, :1], {"baseline": None})["p_adjusted"].min() > 0.05
+
+
 def test_the_binomial_tail_gives_stems_p_values(data_dir):
     path = data_dir / "time_courses" / "stem_profiles.txt"
     assigned, expected, p = np.loadtxt(path, skiprows=1, usecols=(3, 4, 5), unpack=True)

@@ -1,0 +1,67 @@
+"""Time, memory, quality and growth of the pattern miner."""
+
+import timeit
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+from skda import TemporalPatternMiner
+from skda.datasets import make_time_courses
+
+
+def growth(miner: TemporalPatternMiner, X: np.ndarray) -> float:
+    """Return the time of a fit on X over that on a tenth of it."""
+    fits = (partial(miner.fit, rows) for rows in (X, X[: len(X) // 10]))
+    large, small = (min(timeit.repeat(fit, number=1, repeat=5)) for fit in fits)
+    return large / small
+
+
+class EqualPatterns:
+    params: ClassVar = [4, 100]
+    param_names: ClassVar = ["n_times"]
+
+    def setup(self, n_times: int) -> None:
+        self.X, self.truth = make_time_courses(n_times=n_times)
+        self.miner = TemporalPatternMiner().fit(self.X)
+
+    def time_fit(self, n_times: int) -> None:
+        self.miner.fit(self.X)
+
+    def time_predict(self, n_times: int) -> None:
+        self.miner.predict(self.X)
+
+    def peakmem_fit(self, n_times: int) -> None:
+        self.miner.fit(self.X)
+
+    def track_ari(self, n_times: int) -> float:
+        return adjusted_rand_score(self.truth, self.miner.labels_)
+
+    def track_growth(self, n_times: int) -> float:
+        return growth(self.miner, self.X)
+
+
+class NearPatterns:
+    params: ClassVar = [1, 2]
+    param_names: ClassVar = ["max_distance"]
+
+    def setup(self, max_distance: int) -> None:
+        self.X = np.random.default_rng(0).standard_normal((100_000, 20)).cumsum(axis=1)
+        self.miner = TemporalPatternMiner(max_distance=max_distance).fit(self.X[:10])
+
+    def time_fit(self, max_distance: int) -> None:
+        self.miner.fit(self.X)
+
+    def track_growth(self, max_distance: int) -> float:
+        return growth(self.miner, self.X)
+
+
+class Significance:
+    def setup(self) -> None:
+        self.X = np.random.default_rng(0).standard_normal((5000, 8))
+        self.miner = TemporalPatternMiner().fit(self.X)
+        self.miner.significance(self.X[:10])
+
+    def time_significance(self) -> None:
+        self.miner.significance(self.X)

@@ -1,0 +1,81 @@
+"""Mine a table of time courses for patterns, test them against chance and draw the strongest.
+
+python examples/mine_patterns.py egf_log2.txt
+python examples/mine_patterns.py egf_replicates.xlsx --scale linear --paired --min-count 2
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from skda import TemporalPatternMiner
+from skda.datasets import make_time_courses
+from skda.io import read_time_courses
+from skda.preprocessing import LogRatioTransformer
+
+
+def generate() -> pd.DataFrame:
+    """Return log ratios at five times: 600 series that follow four patterns, and 1,400 of noise."""
+    planted, _ = make_time_courses(600, n_times=5, n_patterns=4)
+    noise = np.random.default_rng(0).normal(0, 0.3, (1400, 5))
+    times = pd.Index([0.5, 2.0, 5.0, 15.0, 30.0], name="time")
+    return pd.DataFrame(np.r_[planted, noise], columns=times).rename("peptide {}".format)
+
+
+def to_log_ratios(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
+    """Combine replicates and take ratios to the first time, unless the table holds log ratios."""
+    if arguments.scale == "log-ratio":
+        return table
+    step = LogRatioTransformer(
+        scale=arguments.scale, paired=arguments.paired, min_count=arguments.min_count
+    )
+    return pd.DataFrame(step.fit_transform(table), table.index, pd.Index(step.times_, name="time"))
+
+
+def draw(ratios: pd.DataFrame, labels: np.ndarray, tests: pd.DataFrame, path: Path) -> None:
+    """Draw the members and the median of each tested pattern, from zero at time zero."""
+    figure, axes = plt.subplots(2, 4, figsize=(13, 6), sharex=True, layout="constrained")
+    times = np.r_[0, ratios.columns]
+    for ax, test in zip(axes.flat, tests.itertuples(), strict=False):
+        series = np.pad(ratios.to_numpy()[labels == test.Index], ((0, 0), (1, 0)))
+        ax.plot(times, series.T, color="#0072B2", alpha=0.2, linewidth=0.7)
+        ax.plot(times, np.nanmedian(series, axis=0), "o-", color="#D55E00", markersize=3)
+        counts = f"{test.observed} seen, {test.expected:.1f} expected"
+        ax.set_title(f"{test.pattern}: {counts}\nadjusted p = {test.p_adjusted:.2g}", fontsize=10)
+    figure.supxlabel("time")
+    figure.supylabel("log ratio")
+    figure.savefig(path, dpi=120)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("paths", nargs="*", type=Path, help="a table, or one for each replicate")
+    parser.add_argument("--scale", choices=["log-ratio", "log", "linear"], default="log-ratio")
+    parser.add_argument("--paired", action="store_true", help="take ratios within replicates")
+    parser.add_argument("--min-count", type=int, default=1, help="replicates needed at a time")
+    parser.add_argument("-o", "--output", type=Path, default=Path(), help="folder for the figure")
+    arguments = parser.parse_args()
+
+    table = read_time_courses(arguments.paths) if arguments.paths else generate()
+    if arguments.scale == "log-ratio" and (table.columns.nlevels > 1 or 0 in table.columns):
+        parser.error("this table has replicates or a time 0: give --scale log or --scale linear")
+    ratios = to_log_ratios(table, arguments)
+    miner = TemporalPatternMiner(missing="match").fit(ratios)
+    print(f"{len(ratios)} series, {miner.n_incomplete_} incomplete", end=", ")
+    print(f"{np.sum(miner.labels_ < 0)} unassigned; {miner.n_clusters_} patterns. The largest:")
+    print(miner.summary(ratios).head(5).round(2).to_string())
+
+    tests = miner.significance(ratios).sort_values("p_value", kind="stable")
+    print(f"\n{np.sum(tests['p_adjusted'] < 0.05)} are commoner than chance (Bonferroni, 0.05):")
+    print(tests.head(8).to_string(float_format="{:.3g}".format))
+    if len(tests):
+        print("\nFirst members of the top one:", *miner.members(ratios)[tests.index[0]][:3])
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    draw(ratios, miner.labels_, tests, arguments.output / "patterns.png")
+
+
+if __name__ == "__main__":
+    main()
