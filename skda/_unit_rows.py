@@ -16,7 +16,7 @@ from skda._typing import Array, Matrix
 from skda._validation import refuse_non_finite
 
 # Work is counted in stored values times panels. A task of the larger size takes a few ms.
-_SMALL_TASK, _LARGE_TASK = 2**19, 2**24
+_SMALL_TASK, _LARGE_TASK = 2**20, 2**24
 _COPIED_VALUES = 2**17
 
 _Result = TypeVar("_Result")
@@ -101,11 +101,18 @@ class UnitRows:
         self.inverse_norms = np.divide(1, np.sqrt(squares), out=squares, where=squares > 0)
         self.positions = np.multiply(along, self.inverse_norms, out=along)
 
+    def unit(self, index: Array) -> Matrix:
+        """Return a float64 copy of a few unit rows, dense or CSR as X is."""
+        block, factors = self._copy(index), self.inverse_norms[index]
+        if not sparse.issparse(block):
+            return block * factors[:, None]
+        data = block.data * factors.repeat(np.diff(block.indptr))
+        return sparse.csr_array((data, block.indices, block.indptr), block.shape)
+
     def dense(self, index: Array) -> Array:
         """Return a few unit rows as a float64 array."""
-        block = self._copy(index)
-        block = block.toarray() if sparse.issparse(block) else block
-        return block * self.inverse_norms[index, None]
+        block = self.unit(index)
+        return block.toarray() if sparse.issparse(block) else block
 
     def cosines(self, vectors: Array, index: Array | None = None) -> Array:
         """Return `unit_rows @ vectors.T`, in X's precision."""

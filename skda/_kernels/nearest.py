@@ -143,3 +143,13 @@ def move_masses(
         if sources[i] >= 0:
             masses[sources[i]] -= weights[i]
             departed[sources[i]] += weights[i]
+
+
+@vector_kernel
+def seeding_gains(cosines: Array, distances: Array, weights: Array) -> Array:
+    """Return by how much each candidate centre, a column of `cosines`, would lower the inertia."""
+    gains = np.zeros(cosines.shape[1])
+    for i in range(len(cosines)):
+        for j in range(len(gains)):
+            gains[j] += weights[i] * max(distances[i] - (1 - cosines[i, j]), 0.0)
+    return gains

@@ -2,7 +2,21 @@
 
 from typing import Any
 
-from skda.metrics._labels import count_pairs, cross, encode_both, sizes_of
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+from skda._backend import Backend
+from skda._typing import Array
+from skda.metrics._labels import (
+    Table,
+    count_pairs,
+    cross,
+    encode_across,
+    encode_both,
+    is_degenerate,
+    sizes_of,
+)
 
 
 def pair_f1_score(labels_true: Any, labels_pred: Any) -> float:
@@ -30,3 +44,124 @@ def pair_f1_score(labels_true: Any, labels_pred: Any) -> float:
     true, predicted = encode_both(labels_true, labels_pred)
     claimed = count_pairs(sizes_of(true)) + count_pairs(sizes_of(predicted))
     return 2 * count_pairs(cross(true, predicted).counts) / claimed if claimed else 1.0
+
+
+def clustering_error(labels_true: Any, labels_pred: Any) -> float:
+    """Return the share of rows that are wrong after the best relabelling: the Hamming loss.
+
+    Each cluster stands for at most one class. A predicted -1 is right only where the truth is -1.
+
+    Parameters
+    ----------
+    labels_true, labels_pred : array-like of shape (n_samples,)
+        The classes and the clusters.
+
+    Returns
+    -------
+    float
+        From 0, the best, to 1.
+
+    Examples
+    --------
+    >>> from skda.metrics import clustering_error
+    >>> clustering_error(["a", "a", "b", "b"], [1, 1, 0, 1])
+    0.25
+    """
+    true, predicted = encode_both(labels_true, labels_pred)
+    matches = np.append(_match(true, predicted), -1)
+    return float(np.count_nonzero(matches[true] != predicted) / max(len(true), 1))
+
+
+def matched_confusion_matrix(labels_true: Any, labels_pred: Any) -> Array:
+    """Return the confusion matrix after the best relabelling, with the matches on its diagonal.
+
+    Parameters
+    ----------
+    labels_true, labels_pred : array-like of shape (n_samples,)
+        The classes and the clusters.
+
+    Returns
+    -------
+    ndarray of shape (n_classes, max(n_classes, n_clusters))
+        Row i is the i-th class in sorted order, and column i its cluster, or zeros if the
+        clusters ran out. Spare clusters follow. A -1 in the truth adds a last row, and a
+        predicted -1 a last column.
+
+    Examples
+    --------
+    >>> from skda.metrics import matched_confusion_matrix
+    >>> matched_confusion_matrix([0, 0, 0, 1, 1], [1, 1, 0, 0, -1])
+    array([[2, 1, 0],
+           [0, 1, 1]])
+    """
+    true, predicted = encode_both(labels_true, labels_pred)
+    matches = _match(true, predicted)
+    n_classes, n_clusters = len(matches), predicted.max(initial=-1) + 1
+    width = max(n_classes, n_clusters)
+    columns = np.full(n_clusters + 1, -1)
+    matched = np.flatnonzero(matches < n_clusters)
+    columns[matches[matched]] = matched
+    spare = np.flatnonzero(columns[:-1] < 0)
+    columns[spare] = np.setdiff1d(np.arange(width), matched)[: len(spare)]
+    matrix = np.zeros((n_classes + (true < 0).any(), width + (predicted < 0).any()), np.int64)
+    np.add.at(matrix, (true, columns[predicted]), 1)
+    return matrix
+
+
+def _match(true: Array, predicted: Array) -> Array:
+    """Return the cluster of each class that gets most rows right, or a code beyond them all."""
+    table = cross(true, predicted)
+    n_classes, n_clusters = true.max(initial=-1) + 1, predicted.max(initial=-1) + 1
+    matches = n_clusters + np.arange(n_classes)
+    # A cell that outweighs the rest of its row and column together is in every best matching.
+    # Few others remain, and the solver's time is quadratic in them.
+    sure = 3 * table.counts > sizes_of(true)[table.true] + sizes_of(predicted)[table.predicted]
+    matches[table.true[sure]] = table.predicted[sure]
+    taken = np.isin(table.true, table.true[sure]) | np.isin(table.predicted, table.predicted[sure])
+    if not taken.all():
+        classes, clusters = _best_matching(Table(*(column[~taken] for column in table)))
+        matches[classes] = clusters
+    return matches
+
+
+def _best_matching(table: Table) -> tuple[Array, Array]:
+    classes, rows = np.unique(table.true, return_inverse=True)
+    clusters, columns = np.unique(table.predicted, return_inverse=True)
+    # Each class may also take a column of its own, so that a full matching always exists.
+    own = np.arange(len(classes))
+    cells = np.r_[rows, own], np.r_[columns, len(clusters) + own]
+    graph = sparse.csr_matrix((np.r_[table.counts + 1.0, np.ones(len(classes))], cells))
+    chosen = min_weight_full_bipartite_matching(graph, maximize=True)[1]
+    real = chosen < len(clusters)
+    return classes[real], clusters[chosen[real]]
+
+
+def adjusted_rand(labels_true: Array, labels_pred: Array, backend: Backend) -> float:
+    """Return the adjusted Rand index over all ranks, or -1 for a wrong, degenerate labelling.
+
+    Each -1 is alone. Where the truth gives that row company, it also makes as many false pairs
+    as if it had joined the largest cluster: to abstain is no better than to be wrong.
+    """
+    true, true_sizes = encode_across(labels_true, backend)
+    predicted, sizes = encode_across(labels_pred, backend)
+    n_abstained = backend.sum(np.count_nonzero(np.append(true_sizes, 0)[true[predicted < 0]] > 1))
+    due = count_pairs(true_sizes)
+    claimed = count_pairs(sizes) + int(n_abstained) * int(sizes.max(initial=0))
+    right = _count_right_pairs(cross(true, predicted), len(sizes), backend)
+    if right == due == claimed:
+        return 1.0
+    if is_degenerate(sizes):
+        return -1.0
+    n_rows = int(backend.sum(len(true)))
+    total = n_rows * (n_rows - 1) // 2  # Python's integers, as these products pass 64 bits
+    return 2 * (right * total - due * claimed) / ((due + claimed) * total - 2 * due * claimed)
+
+
+def _count_right_pairs(table: Table, n_clusters: int, backend: Backend) -> int:
+    """Add up the ranks' tables, each class on one rank, and count the pairs within cells."""
+    entries = np.stack([table.true * n_clusters + table.predicted, table.counts])
+    owners = table.true % backend.size
+    parcels = backend.exchange([entries[:, owners == rank] for rank in range(backend.size)])
+    cells, counts = np.concatenate(parcels, axis=1)
+    totals = np.bincount(np.unique(cells, return_inverse=True)[1], counts).astype(np.int64)
+    return int(backend.sum(count_pairs(totals)))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._typing import Array
 
 
@@ -35,7 +36,7 @@ def check_labels(labels: Any, name: str, n_rows: int | None = None) -> Array:
     return labels
 
 
-def in_cluster(labels: Array) -> Array:
+def _in_cluster(labels: Array) -> Array:
     """Tell which labels are not -1, which among text is spelled "-1"."""
     if labels.dtype.kind == "O":
         return (labels != -1) & (labels != "-1")
@@ -53,10 +54,23 @@ def encode(labels: Array) -> tuple[Array, Array]:
             places = np.cumsum(present) - 1
             places[-1] = -1
             return np.flatnonzero(present), places[labels]
-    members = in_cluster(labels)
+    members = _in_cluster(labels)
     codes = np.full(len(labels), -1)
-    names, codes[members] = np.unique(labels[members], return_inverse=True)
+    try:
+        names, codes[members] = np.unique(labels[members], return_inverse=True)
+    except TypeError as error:
+        raise ValueError(f"Labels must be all numbers or all text: {error}.") from error
     return names, codes
+
+
+def encode_across(labels: Array, backend: Backend) -> tuple[Array, Array]:
+    """Return codes that mean the same on every rank, and the size of each cluster over all."""
+    names, codes = encode(labels)
+    if shares := [share for share in backend.gather(names) if len(share)]:
+        everyone = np.unique(np.concatenate(shares))
+        codes = np.append(np.searchsorted(everyone, names.astype(everyone.dtype)), -1)[codes]
+        names = everyone
+    return codes, backend.sum(sizes_of(codes, len(names)))
 
 
 def encode_both(labels_true: Any, labels_pred: Any) -> tuple[Array, Array]:
@@ -82,3 +96,15 @@ def sizes_of(codes: Array, n_clusters: int = 0) -> Array:
 def count_pairs(sizes: Array) -> int:
     """Count the pairs of rows that share a group, given the groups' sizes."""
     return int((sizes * (sizes - 1) // 2).sum())
+
+
+def is_degenerate(sizes: Array) -> bool:
+    """Tell a labelling that groups nothing: under two clusters, or none with two rows."""
+    return len(sizes) < 2 or sizes.max() < 2
+
+
+def separate_unplaced(labels: Array) -> Array:
+    """Return codes in which each -1 is a cluster of its own."""
+    names, codes = encode(labels)
+    codes[codes < 0] = len(names) + np.arange(np.count_nonzero(codes < 0))
+    return codes

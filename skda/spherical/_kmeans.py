@@ -97,18 +97,17 @@ class _Run:
         self.n_iter = 0
 
     def descend(self, partition: Partition, limit: int, least_gain: float = 0.0) -> None:
-        """Take Lloyd's steps until rows or centres settle, or `n_iter` reaches `limit`."""
+        """Take Lloyd's steps until the centres settle, or `n_iter` reaches `limit`."""
         backend = partition.rows.backend
         mean = partition.sums.sum(axis=0) / partition.masses.sum()
-        least_shift = self._tol * (1 - mean @ mean) / len(mean)  # relative, as in KMeans
+        least_shift = self._tol * max(1 - mean @ mean, 0) / len(mean)  # relative, as in KMeans
         settled, inertia = False, partition.inertia
         while not settled and self.n_iter < limit:
-            n_moved = partition.move_to(partition.fisher_means())
-            settled = n_moved == 0 or partition.shift < least_shift
+            settled = partition.move_to(partition.fisher_means()) <= least_shift
             if least_gain:
                 before, inertia = inertia, partition.inertia
                 settled |= before - inertia < least_gain * inertia
-            settled = not self.fill_empty_clusters(partition) and backend.broadcast(settled)
+            settled = not self.fill_empty_clusters(partition) and backend.broadcast(bool(settled))
             self.n_iter += 1
             self._report(self.n_iter)
 
@@ -149,5 +148,5 @@ class _Run:
             partition.move_to(centres)
             if partition.masses.all():
                 return True
-        partition.move_to(partition.centres[partition.masses > 0])
+        partition.restart(partition.centres[partition.masses > 0])
         return True

@@ -57,8 +57,8 @@ class Tally:
         self.sums = np.zeros((n_labels, rows.n_columns))
         self.masses, self._departed = np.zeros(n_labels), np.zeros(n_labels)
 
-    def record(self, moved: Array, sources: Array) -> int:
-        """Account for rows whose labels were changed from `sources`, and count those of weight."""
+    def record(self, moved: Array, sources: Array) -> None:
+        """Account for rows whose labels were changed from `sources`."""
         weights, targets = self._weights[moved], self.labels[moved]
         self._rows.add_to(self.sums, targets, weights, moved, sources)
         kernels.move_masses(weights, sources, targets, self.masses, self._departed)
@@ -66,7 +66,6 @@ class Tally:
             self.sums[worn] = self.masses[worn] = self._departed[worn] = 0
             members = np.flatnonzero(worn[self.labels] & (self.labels >= 0))
             self.record(members, np.full(len(members), -1))
-        return int(np.count_nonzero(weights))
 
 
 class Partition:
@@ -81,38 +80,38 @@ class Partition:
         Unit rows rounded to X's precision, as the model stores them.
     sums, masses : ndarray
         Each cluster's weighted sum of unit rows and its weight, over all ranks.
-    shift : float
-        The sum of the squared distances that the centres last moved.
     """
 
     def __init__(self, rows: UnitRows, weights: Array, centres: Array) -> None:
         self.rows, self.weights = rows, weights
         self._margins = aligned_zeros((rows.n_rows,), rows.dtype)
         self._everyone = np.arange(rows.n_rows)
-        self.centres = centres[:0]
-        self.move_to(centres)
+        self.restart(centres)
 
-    def move_to(self, centres: Array) -> int:
-        """Move to these unit centres, however many, and return how many rows changed cluster."""
-        same_count = len(centres) == len(self.centres)
+    def restart(self, centres: Array) -> None:
+        """Assign all rows afresh, to any number of unit centres."""
         self.centres = centres.astype(self.rows.dtype)
-        if same_count:
-            self.shift: float = self._search.move_to(self.centres)
-        else:
-            self._search: _Search = _Search(self.rows, self.centres)
-            self._tally = Tally(self.rows, self.weights, len(centres))
-            self._margins[:] = 0
-        n_moved = self._tally.record(*self._reassign())
-        backend = self.rows.backend
-        self.sums, self.masses = backend.sum(self._tally.sums), backend.sum(self._tally.masses)
-        return backend.sum(n_moved)
+        self._search = _Search(self.rows, self.centres)
+        self._tally = Tally(self.rows, self.weights, len(centres))
+        self._margins[:] = 0
+        self._reassign()
 
-    def _reassign(self) -> Array:
+    def move_to(self, centres: Array) -> float:
+        """Move the centres to these unit vectors, and return the sum of their squared steps."""
+        self.centres = centres.astype(self.rows.dtype)
+        shift = self._search.move_to(self.centres)
+        self._reassign()
+        return shift
+
+    def _reassign(self) -> None:
         def reassign(X: Any, places: Array, part: slice) -> tuple[Array, Array]:
             return self._search.reassign(X, places, part, self.labels, self._margins[part])
 
         moves = self.rows.map_parts(reassign, self._everyone, len(self.centres))
-        return np.concatenate([np.empty((2, 0), np.intp), *moves], axis=1)
+        if moves:
+            self._tally.record(*(np.concatenate(moves, axis=1) if len(moves) > 1 else moves[0]))
+        backend = self.rows.backend
+        self.sums, self.masses = backend.sum(self._tally.sums), backend.sum(self._tally.masses)
 
     @property
     def labels(self) -> Array:

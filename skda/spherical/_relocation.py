@@ -35,12 +35,10 @@ def _bisect(partition: Partition, rng: np.random.Generator) -> Array:
         before = tally.labels[index]
         tally.labels[index] = sides = 2 * labels + (rows.own_cosines(normals, labels, index) > 0)
         moved = np.flatnonzero(sides != before)
-        n_moved = rows.backend.sum(tally.record(index[moved], before[moved]))
+        tally.record(index[moved], before[moved])
         halves = rows.backend.sum(tally.sums)
         means = normalize(halves)
         normals = means[1::2] - means[::2]
-        if n_moved == 0:
-            break
     return halves.reshape(len(centres), 2, -1)
 
 

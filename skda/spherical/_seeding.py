@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skda._draws import RowLottery, spread_fractions
+from skda._kernels.nearest import seeding_gains
 from skda._typing import Array
 from skda._unit_rows import UnitRows
 
@@ -32,12 +33,13 @@ class Seeder:
         rows, weights = self._rows, self._weights
         n_candidates = 2 + int(math.log(n_clusters))
         centres = [self.draw(1)[0]]
-        distances = np.maximum(1 - rows.cosines(centres[0][None])[:, 0], 0)
+        distances = np.maximum(1 - rows.cosines(centres[0][None])[:, 0], 0, dtype=np.float64)
         while len(centres) < n_clusters and rows.backend.sum(weights @ distances) > 0:
             candidates = self.draw(n_candidates, distances)
-            outcomes = rows.cosines(candidates)
-            np.subtract(1, outcomes, out=outcomes).clip(0, distances[:, None], out=outcomes)
-            best = np.argmin(rows.backend.sum(np.einsum("i,ij->j", weights, outcomes)))
+            cosines = rows.cosines(candidates)
+            gains = rows.backend.sum(seeding_gains(cosines, distances, weights))
+            # Two candidates may be each other's only gain, and rounding must not pick the winner.
+            best = np.argmax(gains >= gains.max() * (1 - 1e-3))
             centres.append(candidates[best])
-            distances = outcomes[:, best].copy()
+            np.minimum(distances, np.maximum(1 - cosines[:, best], 0), out=distances)
         return np.array(centres)

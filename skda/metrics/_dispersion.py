@@ -1,0 +1,64 @@
+"""The scores that need only each cluster's centre, and each row's distance from it."""
+
+import numpy as np
+from scipy import sparse
+
+from skda._backend import row_blocks
+from skda._kernels.separation import worst_overlaps
+from skda._typing import Array, Matrix
+from skda.metrics._space import Clusters, Space
+
+# It stands for infinity, which a search could not average over folds.
+LIMIT = 1e30
+
+# Rows are scaled to about 1, so centres as close as this differ only by rounding.
+_SAME_PLACE = 1e-13
+_PAIR_VALUES_PER_TASK = 2**26
+
+
+def _squared_residuals(space: Space, codes: Array, centres: Array) -> Array:
+    """Return the squared distance from each row that is scored to its centre."""
+    lengths = np.square(centres).sum(axis=1)
+
+    def measure(block: Matrix, index: Array) -> Array:
+        if not sparse.issparse(block):
+            block -= centres[codes[index]]
+            return np.einsum("ij,ij->i", block, block)
+        rows = np.arange(len(index)).repeat(np.diff(block.indptr))
+        centre = centres[codes[index][rows], block.indices]
+        elsewhere = lengths[codes[index]] - np.bincount(rows, centre**2, len(index))
+        return np.bincount(rows, (block.data - centre) ** 2, len(index)) + np.maximum(elsewhere, 0)
+
+    return np.concatenate([[], *space.over_blocks(measure, np.flatnonzero(codes >= 0))])
+
+
+def _coincide(centres: Array) -> bool:
+    return np.ptp(centres, axis=0).max() < _SAME_PLACE
+
+
+def calinski_harabasz(space: Space, clusters: Clusters) -> float:
+    """Return the variance between clusters over that within them, times the coverage."""
+    codes, sizes, coverage = clusters
+    centres = space.centres(codes, sizes)
+    if _coincide(centres):
+        return 0.0
+    n_rows, n_clusters = sizes.sum(), len(sizes)
+    between = sizes @ np.square(centres - sizes @ centres / n_rows).sum(axis=1) / (n_clusters - 1)
+    within = space.backend.sum(_squared_residuals(space, codes, centres).sum())
+    return coverage * between / max(within / (n_rows - n_clusters), between / LIMIT)
+
+
+def negative_davies_bouldin(space: Space, clusters: Clusters) -> float:
+    """Return minus the mean overlap of a cluster with its worst neighbour, over the coverage."""
+    codes, sizes, coverage = clusters
+    centres = space.centres(codes, sizes)
+    if _coincide(centres):
+        return -LIMIT
+    residuals = np.sqrt(_squared_residuals(space, codes, centres))
+    totals = np.bincount(codes[codes >= 0], residuals, len(sizes)).astype(np.float64)
+    scatters, columns = space.backend.sum(totals) / sizes, np.ascontiguousarray(centres.T)
+    overlaps = space.backend.map(
+        lambda part: worst_overlaps(centres[part], scatters[part], columns, scatters),
+        row_blocks(len(sizes), _PAIR_VALUES_PER_TASK // centres.size + 1),
+    )
+    return -min(np.concatenate(overlaps).mean() / coverage, LIMIT)

@@ -1,0 +1,184 @@
+"""Scorers that let `GridSearchCV` choose among clusterings."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn import metrics
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
+
+from skda._backend import Backend, open_backend
+from skda._base import Clusterer
+from skda._parameters import check_flag, check_option
+from skda._typing import Array
+from skda._validation import check_same
+from skda.metrics._agreement import adjusted_rand
+from skda.metrics._dispersion import LIMIT, calinski_harabasz, negative_davies_bouldin
+from skda.metrics._labels import check_labels, encode, is_degenerate, separate_unplaced, sizes_of
+from skda.metrics._silhouette import check_distributable, silhouette, silhouette_score
+from skda.metrics._space import Clusters, Space
+
+# Each internal score, and what a degenerate labelling gets.
+_INTERNAL = {
+    "calinski_harabasz": (calinski_harabasz, 0.0),
+    "davies_bouldin": (negative_davies_bouldin, -LIMIT),
+    "silhouette": (silhouette, -1.0),
+}
+_NAMES = {
+    metrics.adjusted_rand_score: "adjusted_rand",
+    metrics.calinski_harabasz_score: "calinski_harabasz",
+    metrics.davies_bouldin_score: "davies_bouldin",
+    metrics.silhouette_score: "silhouette",
+    silhouette_score: "silhouette",
+}
+
+
+def _unwrap(estimator: Any) -> tuple[list[Any], Any]:
+    """Return the transformers before the clusterer, through nested Pipelines, and the clusterer."""
+    transformers: list[Any] = []
+    while isinstance(estimator, Pipeline):
+        *before, estimator = (step for _, step in estimator.steps)
+        transformers += [step for step in before if step is not None and step != "passthrough"]
+    return transformers, estimator
+
+
+def _check_truth(y: Any, n_rows: int) -> Array:
+    if y is None:
+        raise ValueError("This score compares with the truth: pass the true labels as y.")
+    return check_labels(y, "y", n_rows)
+
+
+class ClusterScorer:
+    """A callable `(estimator, X, y=None)`, greater being better. See `make_cluster_scorer`."""
+
+    def __init__(self, score: Any, sign: int, options: dict[str, Any]) -> None:
+        self._score, self._sign, self._options = score, sign, options
+
+    def __repr__(self) -> str:
+        options = {"greater_is_better": False} if self._sign < 0 else {}
+        text = "".join(f", {name}={value!r}" for name, value in (options | self._options).items())
+        return f"make_cluster_scorer({getattr(self._score, '__name__', repr(self._score))}{text})"
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any]]:
+        # A pickle names only the public function, so that it outlives this class.
+        remake = partial(make_cluster_scorer, greater_is_better=self._sign > 0, **self._options)
+        return remake, (self._score,)
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None, *, coords: Any = None) -> float:
+        """Score the labels that `estimator` gives to X, in the space that its last step sees."""
+        transformers, clusterer = _unwrap(estimator)
+        where = (clusterer.backend, clusterer.n_jobs) if isinstance(clusterer, Clusterer) else ()
+        with open_backend(*where) as backend:  # from here on, all ranks hear of an error
+            for step in transformers:
+                routing = get_routing_for_object(step)
+                asked = coords is not None and routing.consumes("transform", ["coords"])
+                X = step.transform(X, coords=coords) if asked else step.transform(X)
+            # `labels_` may belong to other rows, so a clusterer without `predict` is fitted again.
+            has_predict = hasattr(clusterer, "predict")
+            labels = clusterer.predict(X) if has_predict else clone(clusterer).fit_predict(X)
+            judge = self._by_name if isinstance(self._score, str) else self._by_function
+            return backend.broadcast(float(judge(X, y, np.asarray(labels), backend)))
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Ask a search for any `coords` that it routes, to pass to the steps that want them."""
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="coords", alias=True)
+        return request
+
+    def _by_name(self, X: Any, y: Any, labels: Array, backend: Backend) -> float:
+        check_same(backend, "The scorer", repr(self))
+        if self._score == "adjusted_rand":
+            return adjusted_rand(_check_truth(y, len(labels)), labels, backend)
+        metric = self._options.get("metric", "euclidean")
+        if self._score == "silhouette":
+            check_distributable(metric, backend)
+        return Space(X, metric, backend).judge(labels, *_INTERNAL[self._score])
+
+    def _by_function(self, X: Any, y: Any, labels: Array, backend: Backend) -> float:
+        if backend.size > 1:
+            raise ValueError(f"{self!r} cannot be distributed. Only the four named scores can.")
+        if next(iter(inspect.signature(self._score).parameters), "") in ("labels_true", "y_true"):
+            truth, codes = _check_truth(y, len(labels)), encode(labels)[1]
+            if is_degenerate(sizes_of(codes)):
+                return -LIMIT
+            return self._apply(truth, separate_unplaced(codes), float(np.mean(codes >= 0)))
+
+        def internal(space: Space, clusters: Clusters) -> float:
+            kept = slice(None) if clusters.codes.min() >= 0 else clusters.codes >= 0
+            return self._apply(space.X[kept], clusters.codes[kept], clusters.coverage)
+
+        is_cosine = "cosine" in (self._options.get("metric"), self._options.get("affinity"))
+        space = Space(X, "cosine" if is_cosine else "euclidean", backend)
+        return space.judge(labels, internal, -LIMIT)
+
+    def _apply(self, reference: Any, codes: Array, coverage: float) -> float:
+        score = self._sign * float(self._score(reference, codes, **self._options))
+        if math.isnan(score):
+            return -LIMIT
+        return np.clip(score * coverage if score > 0 else score / coverage, -LIMIT, LIMIT)
+
+
+def make_cluster_scorer(
+    score: str | Callable[..., float], *, greater_is_better: bool = True, **options: Any
+) -> ClusterScorer:
+    """Make a scorer `(estimator, X, y=None)` for `GridSearchCV`, with greater better.
+
+    It scores the estimator's labels for X in the space that a Pipeline's last step sees, and
+    over all ranks if that step has an MPI `backend`. A degenerate labelling scores worst, and a
+    row labelled -1 costs at least as much as a doubtful answer would.
+
+    Parameters
+    ----------
+    score : str or callable
+        "calinski_harabasz", "davies_bouldin", "silhouette" or "adjusted_rand", for which
+        scikit-learn's function also stands. Any other function is called as ``score(X, labels)``,
+        or ``score(y, labels)`` if its first parameter is `labels_true` or `y_true`.
+    greater_is_better : bool, default=True
+        False negates such a function. The four named scores have their own signs.
+    **options
+        Passed to the function. The silhouette takes any `metric`, and the other two internal
+        scores "euclidean" or "cosine", which scores the rows at unit length.
+
+    Returns
+    -------
+    callable
+        The scorer. It pickles if `score` does.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skda import SphericalKMeans
+    >>> from skda.datasets import make_spiked_mixture
+    >>> from skda.metrics import make_cluster_scorer
+    >>> from skda.model_selection import FullData
+    >>> X, _, _ = make_spiked_mixture(600, n_regions=4)
+    >>> scorer = make_cluster_scorer("silhouette", metric="cosine")
+    >>> model, grid = SphericalKMeans(random_state=0), {"n_clusters": [2, 3, 4]}
+    >>> GridSearchCV(model, grid, scoring=scorer, cv=FullData()).fit(X).best_params_
+    {'n_clusters': 4}
+    """
+    sign = 1 if check_flag("greater_is_better", greater_is_better) else -1
+    if callable(score):
+        name = next((name for known, name in _NAMES.items() if known is score), None)
+        if name is None or set(options) - {"metric"}:
+            return ClusterScorer(score, sign, options)
+        score = name
+    check_option("score", score, [*_INTERNAL, "adjusted_rand"])
+    if unknown := set(options) - ({"metric"} if score in _INTERNAL else set()):
+        raise ValueError(f"The score {score!r} has no option {min(unknown)!r}.")
+    if score != "silhouette":
+        check_option("metric", options.get("metric", "euclidean"), ("euclidean", "cosine"))
+    return ClusterScorer(score, 1, options)
+
+
+make_cluster_scorer.__module__ = "skda.metrics"  # the path that a pickled search records
+
+adjusted_rand_scorer = make_cluster_scorer("adjusted_rand")
+calinski_harabasz_scorer = make_cluster_scorer("calinski_harabasz")
+davies_bouldin_scorer = make_cluster_scorer("davies_bouldin")
+silhouette_scorer = make_cluster_scorer("silhouette")

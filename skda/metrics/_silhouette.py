@@ -1,0 +1,136 @@
+"""The silhouette, exact and without an n x n matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skda._backend import Backend, open_backend, row_blocks
+from skda._kernels.separation import best_other, euclidean_cohesion
+from skda._typing import Array
+from skda._unit_rows import pack
+from skda.metrics._space import DISTANCES_PER_TASK, Clusters, Space
+
+_SAME_DIRECTION = 1e-13
+# With more columns than this, centres rule out few clusters and a matrix product is faster.
+_FEW_COLUMNS = 32
+
+
+def silhouette_score(
+    X: Any,
+    labels: Any,
+    *,
+    metric: Any = "euclidean",
+    n_jobs: int | None = None,
+    backend: Any = None,
+) -> float:
+    """Return the mean silhouette. For cosine it takes time linear in the rows.
+
+    Without -1 or NaN the value is scikit-learn's. A NaN is read as its column's mean. Rows
+    labelled -1 join their nearest or their second nearest clusters, whichever scores lower, and
+    the score then moves towards -1 by their share. Under cosine, such a row of zeros is left out.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n_samples, n_features)
+        The rows, or their distances for ``metric="precomputed"``.
+    labels : array-like of shape (n_samples,)
+        The cluster of each row.
+    metric : str or callable, default="euclidean"
+        Any that `sklearn.metrics.pairwise_distances` takes.
+    n_jobs : int or None, default=None
+        Number of threads. None uses the cores that the process is allowed.
+    backend : None, "mpi" or communicator, default=None
+        Under MPI every rank passes its own rows and gets the score of all. Cosine only.
+
+    Returns
+    -------
+    float
+        From -1 to 1. It is -1 with fewer than two clusters, or none that has two rows.
+
+    Examples
+    --------
+    >>> from skda.metrics import silhouette_score
+    >>> silhouette_score([[1, 0], [9, 0], [0, 1], [0, 5]], [0, 0, 1, 1], metric="cosine")
+    1.0
+    """
+    with open_backend(backend, n_jobs) as opened:
+        check_distributable(metric, opened)
+        return Space(X, metric, opened).judge(labels, silhouette, -1.0)
+
+
+def check_distributable(metric: Any, backend: Backend) -> None:
+    """Refuse a silhouette for which each rank would need the others' rows."""
+    if backend.size > 1 and metric != "cosine":
+        raise ValueError(
+            f"The silhouette with metric={metric!r} cannot be distributed, since it needs every "
+            "pair of rows. Use make_cluster_scorer('silhouette', metric='cosine') or another score."
+        )
+
+
+def silhouette(space: Space, clusters: Clusters) -> float:
+    """Return the mean silhouette, moved towards -1 by the share of rows that were not placed."""
+    codes, sizes, coverage = clusters
+    index = np.flatnonzero(codes >= 0)
+    if space.metric == "cosine":
+        own_totals, other = _by_cosine(space, clusters, index)
+    else:
+        index = np.argsort(codes, kind="stable")
+        is_narrow = not sparse.issparse(space.X) and space.X.shape[1] <= _FEW_COLUMNS
+        measure = _by_centres if is_narrow and space.metric == "euclidean" else _by_pairs
+        own_totals, other = measure(space, clusters, index)
+    if not (np.isfinite(own_totals).all() and np.isfinite(other).all()):
+        raise ValueError(f"metric={space.metric!r} gives a distance that is NaN or infinite.")
+    n_fellows = sizes[codes[index]] - 1
+    own = own_totals / np.maximum(n_fellows, 1)
+    scale = np.maximum(own, other)
+    counted = (n_fellows > 0) & (scale > (_SAME_DIRECTION if space.metric == "cosine" else 0))
+    mean = space.backend.sum(((other - own)[counted] / scale[counted]).sum()) / sizes.sum()
+    return float(mean - (1 - coverage) * (1 + mean))
+
+
+# Each of these returns, for the rows in `index`, the total distance to the row's own cluster and
+# the mean distance to the nearest other.
+
+
+def _by_cosine(space: Space, clusters: Clusters, index: Array) -> tuple[Array, Array]:
+    """The mean distance from a unit row to a cluster is 1 less its product with their mean."""
+    rows, means = space.unit_rows, space.centres(clusters.codes, clusters.sizes)
+    own, others = clusters.codes[index], np.empty(len(index), np.intp)
+    # Differences between the means keep their digits in float32, where near-equal means do not.
+    panels = pack(means - means.mean(axis=0), rows.dtype)
+
+    def search(X: Any, places: Array, part: slice) -> None:
+        best_other(X, places, own[part], panels, len(means), others[part])
+
+    rows.map_parts(search, index, len(means))
+    totals = clusters.sizes[own] * (1 - rows.own_cosines(means, own, index))
+    totals -= rows.inverse_norms[index] == 0  # a row of zeros is at 1 from all but itself
+    return np.maximum(totals, 0), np.maximum(1 - rows.own_cosines(means, others, index), 0)
+
+
+def _by_centres(space: Space, clusters: Clusters, index: Array) -> Array:
+    points, codes = space.block(index), clusters.codes[index]
+    members, starts = np.ascontiguousarray(points.T), np.append(0, clusters.sizes.cumsum())
+    centres = np.ascontiguousarray(space.centres(clusters.codes, clusters.sizes).T)
+    parts = space.backend.map(
+        lambda part: euclidean_cohesion(points[part], codes[part], members, starts, centres),
+        row_blocks(len(index), 16 * DISTANCES_PER_TASK // points.size + 1),
+    )
+    return np.concatenate(parts, axis=1)
+
+
+def _by_pairs(space: Space, clusters: Clusters, index: Array) -> Array:
+    codes, sizes = clusters.codes[index], clusters.sizes
+    distances_from = space.distances_among(index)
+
+    def measure(part: slice) -> tuple[Array, Array]:
+        distances = distances_from(part)
+        np.fill_diagonal(distances[:, part], 0)
+        totals = np.add.reduceat(distances, sizes.cumsum() - sizes, axis=1, dtype=np.float64)
+        own = np.arange(len(totals)), codes[part]
+        own_totals, totals[own] = totals[own], np.inf
+        return own_totals, (totals / sizes).min(axis=1)
+
+    parts = row_blocks(len(index), DISTANCES_PER_TASK // len(index) + 1)
+    return np.concatenate(space.backend.map(measure, parts), axis=1)

@@ -1,0 +1,190 @@
+"""The rows that a labelling is judged on, and the rules for gaps, zero rows and -1."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+from sklearn.metrics import pairwise_distances
+from sklearn.utils import check_array
+from sklearn.utils.extmath import safe_sparse_dot
+
+from skda._backend import Backend, row_blocks
+from skda._typing import Array, Matrix
+from skda._unit_rows import UnitRows
+from skda._validation import check_same, refuse_non_finite
+from skda.metrics._labels import check_labels, encode_across, is_degenerate, sizes_of
+
+DISTANCES_PER_TASK = 2**22
+_BLOCK_VALUES = 2**18
+
+_Result = TypeVar("_Result")
+
+
+class Clusters(NamedTuple):
+    """A labelling made ready to score. Codes are this rank's, and the rest is over all ranks."""
+
+    codes: Array  # -1 only for rows that are left out
+    sizes: Array
+    coverage: float  # the share of the rows scored that the labelling itself had placed
+
+
+def _stored(X: Matrix) -> Array:
+    return X.data if sparse.issparse(X) else X
+
+
+def _peak(X: Matrix, backend: Backend) -> float:
+    """Return the largest magnitude in X, which is not finite if any value is not."""
+    values = _stored(X).reshape(-1)
+    blocks = row_blocks(len(values), _BLOCK_VALUES)
+    ends = backend.map(lambda part: (values[part].min(), values[part].max()), blocks)
+    return float(np.abs(ends).max(initial=0))
+
+
+def _fill_gaps(X: Matrix, backend: Backend) -> Matrix:
+    """Return a copy with each NaN replaced by its column's mean over all ranks."""
+    refuse_non_finite(X, allow_nan=True)
+    X = X.copy()
+    gaps = np.isnan(_stored(X))
+    columns = X.indices[gaps] if sparse.issparse(X) else np.nonzero(gaps)[1]
+    _stored(X)[gaps] = 0
+    counts = backend.sum(X.shape[0] - np.bincount(columns, minlength=X.shape[1]))
+    most = max(counts.max(), 1)  # dividing first keeps the sums finite
+    shares = backend.sum(np.full(X.shape[0], 1 / most) @ X)
+    _stored(X)[gaps] = (shares * (most / np.maximum(counts, 1)))[columns]
+    return X
+
+
+class Space:
+    """This rank's rows, read in float64 blocks: unit rows for cosine, else all scaled alike.
+
+    The scores do not change with scale, and at about 1 no square overflows. A block is X over
+    ``2**exponent``.
+    """
+
+    def __init__(self, X: Any, metric: Any, backend: Backend) -> None:
+        X = check_array(
+            X,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            order="C",
+            ensure_all_finite=False,
+            ensure_min_samples=0,
+            input_name="X",
+        )
+        check_same(backend, "The number of columns", X.shape[1])
+        if metric == "precomputed" and X.shape[0] != X.shape[1]:
+            raise ValueError(f"A precomputed X must be square, got shape {X.shape}.")
+        if sparse.issparse(X) and not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+        if backend.max(int(not np.isfinite(peak := _peak(X, backend)))):
+            peak = _peak(X := _fill_gaps(X, backend), backend)
+        self.X, self.metric, self.backend = X, metric, backend
+        self.exponent = int(np.frexp(backend.max(peak))[1])
+
+    @cached_property
+    def unit_rows(self) -> UnitRows:
+        """The rows as directions."""
+        return UnitRows(self.X, self.backend)
+
+    def block(self, index: Array) -> Matrix:
+        """Return a copy of some rows, dense or CSR as X is."""
+        if self.metric == "cosine":
+            return self.unit_rows.unit(index)
+        block = self.X[index].astype(np.float64, copy=False)
+        np.ldexp(_stored(block), -self.exponent, out=_stored(block))
+        return block
+
+    def over_blocks(
+        self, task: Callable[[Matrix, Array], _Result], index: Array, width: int = 0
+    ) -> Iterator[_Result]:
+        """Yield `task(block, its_index)` from the threads. A task makes `width` values a row."""
+        width += _stored(self.X).size // max(self.X.shape[0], 1)
+        parts = [index[part] for part in row_blocks(len(index), _BLOCK_VALUES // (width + 1) + 1)]
+        return self.backend.imap(lambda part: task(self.block(part), part), parts)
+
+    def centres(self, codes: Array, sizes: Array) -> Array:
+        """Return the mean of each cluster over all ranks."""
+        if self.metric == "cosine":
+            return self.backend.sum(self.unit_rows.sum_by(codes, len(sizes))) / sizes[:, None]
+
+        def add_up(block: Matrix, index: Array) -> tuple[Array, Array]:
+            present, places = np.unique(codes[index], return_inverse=True)
+            partial = _membership(places, len(present)).T @ block
+            return present, partial.toarray() if sparse.issparse(partial) else partial
+
+        sums = np.zeros((len(sizes), self.X.shape[1]))
+        for present, partial in self.over_blocks(add_up, np.flatnonzero(codes >= 0)):
+            sums[present] += partial
+        return self.backend.sum(sums) / sizes[:, None]
+
+    def distances_among(self, index: Array) -> Callable[[slice], Array]:
+        """Return a function that gives the distances from a slice of `index` to all of it."""
+        if self.metric == "precomputed":
+            if sparse.issparse(self.X):
+                raise ValueError("With metric='precomputed', X must be dense.")
+            return lambda part: self.X[index[part]][:, index]
+        if self.metric != "euclidean":
+            points = self.X[index]
+            return lambda part: pairwise_distances(points[part], points, metric=self.metric)
+        points = self.block(index)
+        if sparse.issparse(points):
+            squares, columns = points.power(2) @ np.ones(points.shape[1]), points.T.tocsr()
+        else:
+            points -= points.mean(axis=0)  # or the products would cancel
+            squares, columns = np.einsum("ij,ij->i", points, points), points.T
+
+        def euclidean(part: slice) -> Array:
+            out = safe_sparse_dot(-2 * points[part], columns, dense_output=True)
+            out += squares
+            out += squares[part, None]
+            return np.sqrt(np.maximum(out, 0, out=out), out=out)
+
+        return euclidean
+
+    def judge(
+        self, labels: Any, score: Callable[["Space", Clusters], float], worst: float
+    ) -> float:
+        """Return the score of a labelling, or `worst` if it is degenerate.
+
+        Rows labelled -1 are put in their nearest clusters, and then in their second nearest: the
+        two answers that a doubtful row could have had. The lower score counts. Under cosine,
+        those that are all zeros are left out instead.
+        """
+        labels = check_labels(labels, "labels", self.X.shape[0])
+        codes, sizes = encode_across(labels, self.backend)
+        if is_degenerate(sizes):
+            return worst
+        unplaced = np.flatnonzero(codes < 0)
+        if self.metric == "cosine":
+            unplaced = unplaced[self.unit_rows.inverse_norms[unplaced] > 0]
+        if self.backend.sum(len(unplaced)) == 0:
+            return score(self, Clusters(codes, sizes, 1.0))
+        scores = []
+        for answers in self._two_nearest(self.centres(codes, sizes), unplaced):
+            codes[unplaced] = answers
+            grown = self.backend.sum(sizes_of(codes, len(sizes)))
+            scores.append(score(self, Clusters(codes, grown, sizes.sum() / grown.sum())))
+        return min(scores)
+
+    def _two_nearest(self, centres: Array, index: Array) -> Array:
+        origin = centres.mean(axis=0)  # products about the middle lose fewer digits
+        offsets = np.ascontiguousarray((centres - origin).T)
+        thresholds = np.square(offsets).sum(axis=0) / 2 + origin @ offsets
+
+        def search(block: Matrix, _: Array) -> tuple[Array, Array]:
+            closeness = block @ offsets - thresholds
+            nearest = closeness.argmax(axis=1)
+            closeness[np.arange(len(closeness)), nearest] = -np.inf
+            return nearest, closeness.argmax(axis=1)
+
+        found = self.over_blocks(search, index, len(centres))
+        return np.concatenate([np.empty((2, 0), np.intp), *found], axis=1)
+
+
+def _membership(codes: Array, n_clusters: int) -> Matrix:
+    """Return the sparse matrix with a one at (row, its cluster)."""
+    entries = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    return sparse.csr_array(entries, (len(codes), n_clusters))
