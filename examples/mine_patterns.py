@@ -18,7 +18,7 @@ from skda.preprocessing import LogRatioTransformer
 
 
 def generate() -> pd.DataFrame:
-    """Return log ratios at five times: 600 series that follow four patterns, and 1,400 of noise."""
+    """Return log ratios at five times: 600 series that follow a few patterns, 1,400 of noise."""
     planted, _ = make_time_courses(600, n_times=5, n_patterns=4)
     noise = np.random.default_rng(0).normal(0, 0.3, (1400, 5))
     times = pd.Index([0.5, 2.0, 5.0, 15.0, 30.0], name="time")
