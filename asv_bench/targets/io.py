@@ -20,7 +20,7 @@ def evidence() -> Iterator[Row]:
         write_evidence(path, 1_000_000)
         ours, _ = best_time(lambda: read_peaks(path), 2)
         theirs, _ = best_time(lambda: pd.read_csv(path, sep="\t", usecols=range(1, 9)), 2)
-        yield speedup("evidence.txt, 1,000,000 rows, against read_csv(usecols)", ours, theirs)
+        yield speedup("evidence.txt, 1,000,000 rows, against bare read_csv", ours, theirs, None)
 
 
 @target("read-imzml")

@@ -52,8 +52,10 @@ def read_imzml(
 
     Examples
     --------
-    >>> image = read_imzml("bladder.imzML", ppm=10, min_frequency=0.01)  # doctest: +SKIP
-    >>> mean_spectrum = dict(zip(image.mz, image.X.mean(axis=0)))  # doctest: +SKIP
+    The mean spectrum, over the peaks found in at least one pixel in a hundred::
+
+        image = read_imzml("bladder.imzML", ppm=10, min_frequency=0.01)
+        mean_spectrum = dict(zip(image.mz, image.X.mean(axis=0)))
     """
     path = check_path(path)
     target = None if memmap is None else check_path(memmap)

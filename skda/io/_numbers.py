@@ -1,6 +1,7 @@
 """Read columns as numbers, under the one decimal mark that fits them all."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,10 @@ _SPACES = " '\xa0\u2009\u202f"
 def read_numbers(table: Table, columns: Sequence[int]) -> list[Array]:
     """Return the columns as float64, with NaN where a value is missing."""
     cells = {column: table.cells[column] for column in columns}
-    texts = {column: _present(table, column) for column in cells if not _is_typed(cells[column])}
     if table.request.decimal != ",":
-        try:
-            return [_floats(texts.get(column, cells[column])) for column in columns]
-        except pa.ArrowInvalid:
-            pass
+        with suppress(pa.ArrowInvalid):
+            return [_with_points(table, column) for column in columns]
+    texts = {column: _present(table, column) for column in cells if not _is_typed(cells[column])}
     texts = {column: pc.replace_substring(text, "\u2212", "-") for column, text in texts.items()}
     mark = _decimal_mark(table, texts)
     plain = {column: _plain(text, mark) for column, text in texts.items()}
@@ -31,6 +30,18 @@ def read_numbers(table: Table, columns: Sequence[int]) -> list[Array]:
 
 def _is_typed(cells: Any) -> bool:
     return pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
+
+
+def _with_points(table: Table, column: int) -> Array:
+    """Read a column that has only decimal points, without trimming it if it is clean."""
+    cells = table.cells[column]
+    if cells.type == pa.binary():
+        with suppress(pa.ArrowInvalid):
+            is_missing = pc.is_in(cells, pa.array([b"", b"NA"]))
+            return _floats(
+                pc.if_else(is_missing, None, cells) if pc.any(is_missing).as_py() else cells
+            )
+    return _floats(cells if _is_typed(cells) else _present(table, column))
 
 
 def _present(table: Table, column: int) -> Any:

@@ -25,9 +25,9 @@ from skda.io._peak_columns import (
     possible_columns,
     stated_unit,
 )
+from skda.io._read_table import check_format, read_tables
 from skda.io._report import Report, fault, listing, quoted
 from skda.io._table import Request, Table
-from skda.io._tables import check_format, read_tables
 from skda.io._units import MILLISECONDS
 
 # Few gradients last longer than this in minutes, and few are shorter in seconds.
@@ -158,10 +158,8 @@ def _read_table(table: Table, label: str, overrides: Overrides, unit: str | None
     error = table.find(_maxquant.MASS_ERROR)
     if is_evidence and error is not None and roles["mz"] == table.find("m/z"):
         roles["error"] = error
-    columns = _read_columns(table, roles)
-    if "error" in columns:
-        columns["mz"] *= 1 + np.nan_to_num(columns.pop("error")) / 1e6
         table.note("m/z is the observed value: MaxQuant's m/z with its mass error, where given.")
+    columns = _read_columns(table, roles)
     rt_name = table.names[roles["rt"]]
     if unit is None:
         unit = stated_unit(rt_name) or ("min" if is_evidence else None)
@@ -182,30 +180,39 @@ def _read_columns(table: Table, roles: dict[str, int]) -> dict[str, Any]:
     table.drop(~placed, "no m/z or no retention time", warn=True)
     numbers = {role: values[placed] for role, values in numbers.items()}
     for role, values in numbers.items():
-        _refuse(table, roles[role], np.isinf(values), "the value is infinite.")
+        _refuse(table, roles[role], np.abs(values) > 1e100, "the value is infinite or too large.")
+    if "error" in roles:
+        numbers["mz"] *= 1 + np.nan_to_num(numbers.pop("error")) / 1e6
     _refuse(table, roles["mz"], numbers["mz"] <= 0, "m/z must be above zero.")
     if "charge" in roles:
         charge = np.nan_to_num(numbers["charge"])
         invalid = (charge != charge.round()) | (np.abs(charge) >= 2**31)
         _refuse(table, roles["charge"], invalid, "a charge must be a small whole number.")
-    texts = {role: table.text(roles[role]) for role in ("run", "id") if role in roles}
-    if "run" in texts:
-        unnamed = pc.equal(texts["run"], "").to_numpy()
-        if unnamed.all():
-            del texts["run"]
-        else:
-            _refuse(table, roles["run"], unnamed, "the run has no name; columns= picks another.")
-    return numbers | texts
+    if "id" in roles:
+        numbers["id"] = table.text(roles["id"])
+    return numbers | (_read_runs(table, roles["run"]) if "run" in roles else {})
+
+
+def _read_runs(table: Table, column: int) -> dict[str, Any]:
+    """Return the column `run`, or nothing if it is empty."""
+    names = table.text(column)
+    unnamed = pc.equal(names, "").to_numpy()
+    if unnamed.all():
+        return {}
+    _refuse(table, column, unnamed, "the run has no name; columns= picks another.")
+    if 20 < len(names) < 2 * len(names.unique()):
+        message = f"most values of {quoted(table.names[column])} differ, yet each was read as a run"
+        table.note(f"{message}; columns= picks another.", warn=True)
+    return {"run": names}
 
 
 def _move_sign_to_front(table: Table, column: int) -> None:
     """Rewrite charges such as `2+` as numbers."""
-    if pa.types.is_integer(table.cells[column].type):
-        return
-    strings = table.text(column)
+    strings = table.strings(column)
     distinct = strings.unique()
     signed = [re.sub(r"^(\d+) ?([-+])$", r"\2\1", cell) for cell in distinct.to_pylist()]
-    table.cells[column] = pa.array(signed, pa.string()).take(pc.index_in(strings, distinct))
+    if signed != distinct.to_pylist():
+        table.cells[column] = pa.array(signed, pa.string()).take(pc.index_in(strings, distinct))
 
 
 def _refuse(table: Table, column: int, mask: Array, message: str) -> None:

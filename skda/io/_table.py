@@ -56,9 +56,8 @@ class Table:
         for i, column in enumerate(columns):
             self.cells[column] = pa.chunked_array([cells[i] for _, cells in parts], pa.binary())
         if len(self.rows) > 1:
-            last = [cells[-1].as_py().decode("latin-1") for cells in self.cells.values()]
-            label = next(filter(None, (cell.strip(PADDING + ":") for cell in last)), "")
-            if label.lower() in TOTALS:
+            label = next(filter(None, (self.peek(-1, column) for column in columns)), "")
+            if label.lower().removesuffix(":") in TOTALS:
                 self.drop(self.rows == self.rows[-1], "a row of totals", warn=True)
 
     def note(self, message: str, *, warn: bool = False) -> None:
@@ -127,11 +126,19 @@ class Table:
         cleaned = pa.array([clean(cell) for cell in distinct.to_pylist()], pa.string())
         return cleaned.take(pc.index_in(strings, distinct))
 
+    def peek(self, row: int, column: int) -> str:
+        """Return roughly what one cell says, whatever its type or encoding."""
+        try:
+            cell = self.cells[column][row].as_py()
+        except (OverflowError, ValueError):  # a date that Python cannot hold
+            return "date"
+        text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+        return "" if cell is None else text.strip(PADDING)
+
     def is_numeric(self, column: int) -> bool:
         """Say whether at least half the values in a sample of a column are numbers."""
-        cells = self.cells[column]
-        sample = cells.take(np.arange(0, len(cells), 1 + len(cells) // 200)).drop_null().to_pylist()
-        texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in sample]
+        n_rows = len(self.rows)
+        texts = [self.peek(row, column) for row in range(0, n_rows, 1 + n_rows // 100)]
         values = [is_number(text) for text in texts if not is_missing(text)]
         return 2 * sum(values) >= len(values)
 

@@ -87,7 +87,7 @@ def _is_at_risk(text: str) -> bool:
     lower = text.lower()
     if not (text[0].isalnum() or text[0] == "_") or _normalize(text) != text:
         return True
-    if lower in MISSING or lower in _TRUTH or lower in TOTALS:
+    if lower in MISSING or lower in _TRUTH or lower == "time" or lower.removesuffix(":") in TOTALS:
         return True
     words = re.findall(r"[^\W\d]+", lower)
     if text[0].isdigit():  # exponents, clock times and ISO dates hold a few letters

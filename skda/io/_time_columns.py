@@ -87,7 +87,7 @@ def find_columns(
     if values is None and not isinstance(times, Sequence):
         timed = _one_series(table, timed)
     unread = [column for column in columns if column not in timed]
-    if len({(time.time, time.unit) for time in timed.values()}) < 2 or (values and unread):
+    if not _spans_time(timed) or (values and unread):
         raise _no_times(table, unread if values and unread else columns)
     _report_choice(table, timed, [column for column in unread if not quantities])
     return timed
@@ -97,9 +97,8 @@ def _take_time_row(table: Table) -> Columns:
     """Read a first row labelled TIME, as Mfuzz's files have."""
     if not len(table.rows):
         return {}
-    first = {column: cells[0].as_py() for column, cells in table.cells.items()}
-    cells = {i: x.decode("latin-1") if isinstance(x, bytes) else str(x) for i, x in first.items()}
-    labels = [_TIME_ROW.fullmatch(cell.strip().lower()) for cell in cells.values()]
+    cells = {column: table.peek(0, column) for column in table.cells}
+    labels = [_TIME_ROW.fullmatch(cell.lower()) for cell in cells.values()]
     label = next(filter(None, labels), None)
     times = {column: time for column, cell in cells.items() if (time := _parse_time(cell))}
     # A header that spells out the times leaves a row called "time" to be data.
@@ -219,7 +218,7 @@ def _families(timed: Columns, *, blur_numbers: bool) -> dict[str, Columns]:
 
 
 def _spans_time(family: Columns) -> bool:
-    return len({(time.time, time.unit) for time in family.values()}) > 1
+    return len({(time.time, time.time and time.unit) for time in family.values()}) > 1
 
 
 def _no_times(table: Table, columns: list[int]) -> NoTimes:

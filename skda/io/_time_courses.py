@@ -15,9 +15,9 @@ from skda.io._files import FilePath, check_paths, short_names
 from skda.io._ids import align_rows, read_ids
 from skda.io._libraries import pd
 from skda.io._numbers import read_numbers
+from skda.io._read_table import check_format, check_names, read_tables
 from skda.io._report import Report, fault, listing
 from skda.io._table import Request, Table
-from skda.io._tables import check_format, check_names, read_tables
 from skda.io._time_columns import Columns, NoTimes, Times, check_times, find_columns
 from skda.io._time_names import header_score, names_a_replicate, split_replicate
 from skda.io._units import MILLISECONDS
@@ -105,22 +105,18 @@ def read_time_courses(
         report,
         *check_format(sheets, encoding, decimal),
     )
-    parts = [
-        _Part(_label(label, table, len(files), len(found)), table, columns)
-        for file, label in zip(files, short_names(files), strict=True)
-        for found in [_read_file(file, request, id_names, patterns, given)]
-        for table, columns in found
-    ]
+    parts = []
+    for file, name in zip(files, short_names(files), strict=True):
+        found = _read_file(file, request, id_names, patterns, given)
+        for table, columns in found:
+            label = [name] * (len(files) > 1) + [table.sheet or ""] * (len(found) > 1)
+            parts.append(_Part("/".join(label), table, columns))
     unit = time_unit or _common_unit(parts)
     frame = _join(parts, id_names, unit)
     linear = _are_intensities(parts, frame.to_numpy())
     frame = _mask_zeros(frame, zero_is_missing, linear, parts[0].table)
     frame.attrs = {"time_unit": unit, "scale": "linear" if linear else None} | report.close()
     return frame
-
-
-def _label(file_label: str, table: Table, n_files: int, n_sheets: int) -> str:
-    return "/".join([file_label] * (n_files > 1) + [table.sheet or ""] * (n_sheets > 1))
 
 
 def _read_file(
@@ -183,7 +179,7 @@ def _join(parts: list[_Part], id_names: list[str] | None, unit: str | None) -> A
     header = pd.MultiIndex.from_tuples([labels[i] for i in order], names=["time", "replicate"])
     times = header.get_level_values("time")
     index = pd.Index(index, name=id_name)
-    return pd.DataFrame(X[order].T, index, times if times.is_unique else header)
+    return pd.DataFrame(X[order].T, index, times if times.is_unique else header, copy=False)
 
 
 def _column_labels(part: _Part, unit: str | None) -> list[tuple[float, str]]:
@@ -229,6 +225,7 @@ def _mask_zeros(frame: Any, zero_is_missing: bool | None, linear: bool, table: T
     if zero_is_missing is None and zeros[:, ~is_reference].any() and not (X < 0).any():
         table.note(
             f"{zeros.sum()} zeros were kept as values, in a table with none below zero. "
-            "If they mean not measured, set zero_is_missing=."
+            "If they mean not measured, set zero_is_missing=.",
+            warn=bool((X % 1 > 0).any()),  # zero is an ordinary count, but a rare measurement
         )
     return frame

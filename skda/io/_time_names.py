@@ -92,6 +92,8 @@ def _belongs_apart(match: re.Match[str], unit_first: re.Match[str] | None) -> bo
 
 def time_zero(name: str) -> Timed | None:
     """Return time zero for a name with a bare 0 in it, or, as a guess, for an untreated sample."""
+    if name == "Unnamed: 0":  # pandas's name for an index that it wrote and read again
+        return None
     if match := re.search(r"(?<![^\W_])(?<![.,])[tx]?0(?![^\W_]|[.,]\d)", name, re.IGNORECASE):
         return Timed(0.0, None, _starred(name, match.span()))
     if match := _UNTREATED.search(name):

@@ -54,7 +54,7 @@ def test_bad_arrays_are_named(path, change, message):
 
 def test_missing_arrays_are_named(path):
     np.savez(path, spectra=ARRAYS["X"])
-    with pytest.raises(ValueError, match="needs the arrays X and coords. It has 'spectra'"):
+    with pytest.raises(ValueError, match=r"needs the arrays X and coords\. It has 'spectra'"):
         read_npz(path)
 
 

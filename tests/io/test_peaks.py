@@ -108,6 +108,11 @@ def test_two_columns_that_fit_alike_are_listed(save):
         read_peaks(save("mz,RT (start),RT (end)\n400,1,2\n"))
 
 
+def test_a_run_column_that_looks_like_measurements_warns(save):
+    with pytest.warns(UserWarning, match="most values of 'sample' differ"):
+        read_peaks(save("mz,rt,sample\n" + "".join(f"400,900,{i}.5\n" for i in range(30))))
+
+
 def test_rows_without_a_position_are_counted(save):
     with pytest.warns(UserWarning, match="left out 2 row"):
         peaks = read_peaks(save(ONE_PEAK + "NA,5\n401,\n"))

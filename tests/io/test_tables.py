@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skda.io import _delimited, read_peaks, read_time_courses
+from skda.io import _blocks, read_peaks, read_time_courses
 from tests.io.files import write_workbook
 
 BODY = "Légé 1,1400.25,1200.5\nSEPT2,500.5,900\nNA,600.125,-30.5\n"
@@ -165,14 +165,17 @@ def test_r_row_names(save):
     assert content(courses) == (["a", "b"], [[1, 2], [3, 4]])
 
 
-def test_blocks_of_both_kinds_join_in_order(save, monkeypatch):
-    monkeypatch.setattr(_delimited, "_BLOCK", 100)
-    ids = [f"two\nlines {i}" if i % 37 == 0 else f"p{i}" for i in range(1, 900)]
-    lines = [f'"{name}",{i},500' + "\n" * (i % 50 == 0) for i, name in enumerate(ids, 1)]
-    text = "id,mz,rt\n" + "\n".join(lines) + "\n"
-    assert content(read_peaks(save(text))) == (ids, [[i, 500] for i in range(1, 900)])
-    with pytest.raises(ValueError, match=f"line {text.count(chr(10)) + 1},"):
-        read_peaks(save(text + "last,bad,500\n"))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_blocks_of_both_kinds_join_in_order(save, monkeypatch, end, encoding):
+    monkeypatch.setattr(_blocks, "_BLOCK", 100)
+    ids = [f"two{end}lines {i}" if i % 7 == 0 and i > 99 else f"p{i}" for i in range(1, 200)]
+    lines = [f'"{name}",{i},500' + end * (i % 50 == 0) for i, name in enumerate(ids, 1)]
+    text = end.join(["id,mz,rt", *lines, ""])
+    peaks = read_peaks(save(text, encoding=encoding))
+    assert content(peaks) == (ids, [[i, 500] for i in range(1, 200)])
+    with pytest.raises(ValueError, match=f"line {text.count(end) + 1},"):
+        read_peaks(save(text + "last,bad,500", encoding=encoding))
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,7 @@ def test_times_come_from_names(read, header, unit, expected):
         ("A_0h,A_1h,B_0h,B_1h", "replicates 'A', 'B'", [(0, 1), (0, 3), (1, 2), (1, 4)]),
         ("0h_1,0h_2,1h_1,1h_2", "replicates '1', '2'", [(0, 1), (0, 2), (1, 3), (1, 4)]),
         ("0_1,0_2,5_1,5_2", "replicates '1', '2'", [(0, 1), (0, 2), (5, 3), (5, 4)]),
+        ("Unnamed: 0,2h,4h", "'Unnamed: 0' were not read", [(2, 2), (4, 3)]),
         ("0h,late,2h", "'late' were not read", [(0, 1), (2, 3)]),
         ("10,0,5", "not in order", [(0, 2), (5, 3), (10, 1)]),
     ],
@@ -186,6 +187,7 @@ def test_sheets_are_replicates_unless_chosen(tmp_path):
     assert layout(read_time_courses(path, sheets="ko")) == [(0, 2), (1, 9)]
 
 
+@pytest.mark.filterwarnings("ignore:.*zeros were kept")
 @pytest.mark.parametrize(
     ("name", "value", "option", "zero", "scale"),
     [
@@ -236,7 +238,8 @@ def test_real_replicate_files(folder):
 
 
 def test_real_replicate_sheets(folder):
-    courses = read_time_courses(folder / "egf_replicates.xlsx")
+    with pytest.warns(UserWarning, match="zeros were kept as values.*zero_is_missing="):
+        courses = read_time_courses(folder / "egf_replicates.xlsx")
     sheet = pd.read_excel(folder / "egf_replicates.xlsx", "replicate_C", index_col=0).iloc[:, 3:]
     replicate = courses.xs("replicate_C", axis=1, level="replicate").dropna()
     np.testing.assert_array_equal(replicate.sort_index(), sheet.sort_index())

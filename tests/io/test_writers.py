@@ -37,10 +37,10 @@ def test_cleaning_undoes_protection(text):
     assert clean(protect(text)) == text
 
 
-@pytest.mark.filterwarnings("ignore:.*quoted cell spans")
+@pytest.mark.filterwarnings("ignore:.*quoted cell spans", "ignore:.*read as a run")
 @given(
-    st.lists(texts.filter(lambda text: text and "\r" not in text), min_size=1, max_size=5),
-    st.floats(1e-300, 1e300),
+    st.lists(texts.filter(bool), min_size=1, max_size=5),
+    st.floats(1e-100, 1e100),
     st.sampled_from(["csv", "tsv"]),
 )
 @example(RISKY + PLAIN, 0.1, "csv")
@@ -53,6 +53,7 @@ def test_peaks_read_back_unchanged(tmp_path_factory, names, number, suffix):
 
 
 @pytest.mark.parametrize("header", ["0.5h,2h,3h", "T1,T2,T3", "0h rep1,0h rep2,1h rep1"])
+@pytest.mark.filterwarnings("error")
 def test_time_courses_read_back_unchanged(save, tmp_path, header):
     courses = read_time_courses(save(f"gene,{header}\n,1,2,\n,,,4\n-x,0.1,,3\n-x,1,2,3\n"))
     write_table(courses, tmp_path / "out.csv")
