@@ -1,5 +1,6 @@
 """The interface that every algorithm is written against, and its one-process case."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -30,11 +31,11 @@ class Backend:
 
         Ctrl-C waits for the calls under way, so each should be short or call `checkpoint`.
         """
-        return self._pool.imap(function, items)
+        return self._pool.imap(function, items, ahead=2)
 
     def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
         """Return the results of `imap` as a list."""
-        return list(self.imap(function, items))
+        return list(self._pool.imap(function, items, ahead=math.inf))
 
     def checkpoint(self) -> None:
         """From inside a long task of `map`, stop if the fit was interrupted or has failed."""

@@ -5,7 +5,6 @@ call with its failure instead of leaving, so the others learn of it and raise to
 """
 
 import builtins
-import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from skda._backend.base import Backend
-from skda._backend.threads import ThreadPool, count_threads
+from skda._backend.threads import ThreadPool, allowed_cores, count_threads
 
 _Item = TypeVar("_Item")
 
@@ -108,7 +107,7 @@ class MPIBackend(Backend):
 
 
 def _ranks_on_my_cores(communicator: MPI.Intracomm) -> int:
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    cores = allowed_cores()
     node = MPI.Get_processor_name()
     places = communicator.allgather((node, cores))
     return sum(name == node and bool(cores & others) for name, others in places)

@@ -25,13 +25,25 @@ def _native_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def _cores(physical: bool, affinity: frozenset[int], limit: str | None) -> int:
+    """Ask joblib, which reads several files, once for each state of what it goes by."""
+    return joblib.cpu_count(only_physical_cores=physical)
+
+
+def allowed_cores() -> frozenset[int]:
+    """Return the cores that the process may run on, or just core 0 where that is unknown."""
+    return frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else [0])
+
+
 def count_threads(n_jobs: int | None, ranks_on_cores: int = 1) -> int:
     """Turn `n_jobs` into a thread count, for one of `ranks_on_cores` processes sharing cores."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or a non-zero integer, got {n_jobs!r}.")
     if n_jobs is not None and n_jobs > 0:
         return int(n_jobs)
-    cores = max(1, joblib.cpu_count(only_physical_cores=n_jobs is None) // ranks_on_cores)
+    cores = _cores(n_jobs is None, allowed_cores(), os.environ.get("LOKY_MAX_CPU_COUNT"))
+    cores = max(1, cores // ranks_on_cores)
     if n_jobs is not None:
         return max(1, cores + 1 + int(n_jobs))
     # joblib limits its workers through this variable, and `threadpool_limits` through OpenMP.
@@ -77,14 +89,17 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 class ThreadPool:
-    """Threads that live for one call of `fit` or `predict`, so a fork inherits none."""
+    """Threads that live for one call of `fit` or `predict`, so a fork inherits none.
+
+    The calling thread is one of them: waking it for each result would cost more than a short task.
+    """
 
     def __init__(self, n_threads: int) -> None:
         self.n_threads = n_threads
         self._closing = False
         self._thread = threading.local()
         mark = partial(setattr, self._thread, "is_worker", True)
-        self._executor = ThreadPoolExecutor(n_threads, "skda", mark) if n_threads > 1 else None
+        self._executor = None if n_threads == 1 else ThreadPoolExecutor(n_threads - 1, "skda", mark)
 
     def __enter__(self) -> Self:
         return self
@@ -100,18 +115,37 @@ class ThreadPool:
             raise CancelledError
 
     def imap(
-        self, function: Callable[[_Item], _Result], items: Iterable[_Item]
+        self, function: Callable[[_Item], _Result], items: Iterable[_Item], ahead: float
     ) -> Iterator[_Result]:
-        """Yield `function(item)` in order, with at most two calls a thread outstanding."""
+        """Yield `function(item)` in order, with at most `ahead` calls a thread outstanding."""
         # A worker that waited for other workers could wait for ever, so it does its own work.
-        nested = hasattr(self._thread, "is_worker")
+        nested = getattr(self._thread, "is_worker", False)
         if self._executor is None or nested or (isinstance(items, Sized) and len(items) < 2):
             yield from map(function, items)
             return
-        pending: deque[Future[_Result]] = deque()
+        pending: deque[tuple[Future[_Result], _Item]] = deque()
         for item in items:
-            if len(pending) == 2 * self.n_threads:
-                yield pending.popleft().result()
-            pending.append(self._executor.submit(function, item))
+            if len(pending) >= ahead * self.n_threads:
+                yield self._finish_first(function, pending)
+            pending.append((self._executor.submit(function, item), item))
         while pending:
-            yield pending.popleft().result()
+            yield self._finish_first(function, pending)
+
+    def _finish_first(
+        self, function: Callable[[_Item], _Result], pending: deque[tuple[Future[_Result], _Item]]
+    ) -> _Result:
+        """Take the first result, running calls that have not started until it is ready."""
+        for index in range(len(pending)):
+            future, item = pending[index]
+            if pending[0][0].done():
+                break
+            if future.cancel():
+                pending[index] = (future := Future()), item
+                self._thread.is_worker = True
+                try:
+                    future.set_result(function(item))
+                except Exception as error:  # raised in its turn, as a worker's would be
+                    future.set_exception(error)
+                finally:
+                    self._thread.is_worker = False
+        return pending.popleft()[0].result()
