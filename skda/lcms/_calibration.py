@@ -5,15 +5,16 @@ which are uniform. EM fits that mixture while each run moves towards its partner
 start wide and shrink as the runs come together, so no run is a reference for the others.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skda._backend import Backend
-from skda._kernels.anchors import weigh_pairs
+from skda._kernels.anchors import NEAREST, weigh_pairs
 from skda._typing import Array
 from skda.lcms._curves import Splines, drift_at
-from skda.lcms._pairs import Sample, find_pairs, mean_by_run, mz_agreement
+from skda.lcms._pairs import Sample, find_pairs, link_batches, mean_by_run, mz_agreement
 
 FEWEST_ANCHORS = 10
 _FEWEST_ANCHOR_SHARE = 0.01
@@ -22,7 +23,7 @@ _RT_REACH, _FIRST_RT_DEVIATION = 0.2, 0.04
 _REACH = np.array([5.0, 10.0])  # of candidates, in deviations of m/z and of retention time
 _MOST_STAGES = 8
 _STEPS_A_STAGE = 6
-_SETTLED = 0.1  # a change in log variance
+_SETTLED = 0.2  # a change in log variance
 
 
 class Calibration(NamedTuple):
@@ -91,7 +92,8 @@ class _Alignment:
         for _ in range(_MOST_STAGES):
             before, X = self.variance.copy(), self.corrected()
             reach = np.minimum(_REACH * np.sqrt(self.link_variance()), longest)
-            pairs = find_pairs(self.sample, X, X[:, 1], self.links, reach)
+            search = partial(find_pairs, self.sample, X, X[:, 1].copy(), self.links, reach)
+            pairs = np.concatenate(self.backend.map(search, link_batches(self.sample, self.links)))
             candidates = self.backend.sum(np.bincount(pairs[:, 0], minlength=len(self.links)))
             true = candidates / 2
             for _ in range(_STEPS_A_STAGE):
@@ -110,7 +112,8 @@ class _Alignment:
         X, variance, n_runs = self.corrected(), self.link_variance(), len(self.offset)
         area = np.sqrt(variance.prod(axis=1))
         by_link, by_peak = np.zeros((len(self.links), 3)), np.zeros((len(X), 4))
-        weigh_pairs(pairs, X, variance, true_over_chance / (2 * np.pi * area), by_link, by_peak)
+        odds = true_over_chance / (2 * np.pi * area)
+        weigh_pairs(pairs, X, variance, odds, by_link, by_peak, np.empty(2 * NEAREST))
         by_link = self.backend.sum(by_link)
         sure = np.bincount(self.sample.run[by_peak[:, 0] > 0.5], minlength=n_runs)
         self.anchors = self.backend.sum(sure)

@@ -9,7 +9,7 @@ GRID_POINTS = 257
 _INTERVALS = 32
 _STIFFNESS = (1e-4, 1e4)
 # A light penalty on slope, so that a curve levels off where it has no anchors.
-_SLOPE_PENALTY = 1e-2
+_SLOPE_PENALTY = 0.5
 _STEEPEST = 0.8  # drift a second: under 1, so that correcting it keeps the order of elution
 
 
@@ -31,7 +31,8 @@ class Splines:
         ).toarray()
         identity = np.eye(self._basis.shape[1])
         slope, bend = np.diff(identity, 1, axis=0), np.diff(identity, 2, axis=0)
-        self._penalty = bend.T @ bend + _SLOPE_PENALTY * slope.T @ slope
+        self._penalty = bend.T @ bend
+        self._leash = _SLOPE_PENALTY * slope.T @ slope + 1e-6 * identity
         self._products = np.einsum("gi,gj->gij", self._basis, self._basis).reshape(len(grid), -1)
         self._largest_step = _STEEPEST * (grid[-1] - grid[0]) / _INTERVALS
         self._stiffness = np.full(n_runs, 10.0)
@@ -48,11 +49,11 @@ class Splines:
         size = self._basis.shape[1]
         gram = (weight @ self._products).reshape(-1, size, size)
         penalty = self._stiffness[:, None, None] * self._penalty
-        inverse = np.linalg.inv(gram + penalty + 1e-6 * np.eye(size))
+        inverse = np.linalg.inv(gram + penalty + self._leash)
         target = (weight * self.values() + residual) @ self._basis
         fitted = np.einsum("rij,rj->ri", inverse, target)
         # The Fellner-Schall update, which climbs the marginal likelihood of the stiffness.
-        freedom = np.einsum("rij,rij->r", inverse, gram) - 1
+        freedom = np.einsum("rij,rij->r", inverse, gram) - 2
         roughness = np.einsum("ri,ri->r", fitted @ self._penalty, fitted)
         self._stiffness = np.clip(variance * freedom / np.maximum(roughness, 1e-300), *_STIFFNESS)
         self.coefficients += step * (fitted - self.coefficients)

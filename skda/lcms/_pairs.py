@@ -1,11 +1,12 @@
 """Sample peaks by m/z band, link runs to one another, and pair up peaks across the links."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skda._backend import Backend
-from skda._kernels.anchors import nearby_pairs
+from skda._kernels.anchors import NEAREST, nearby_pairs
 from skda._typing import Array
 from skda.annealing._pieces import group_by
 from skda.annealing._slabs import hash_rows
@@ -13,10 +14,11 @@ from skda.annealing._slabs import hash_rows
 # Four nominal masses, with edges where few ions of low charge fall.
 _BAND_WIDTH, _BAND_EDGE = 4.002, 0.87
 _BUCKETS = 4096
-_PEAKS_A_RUN = 2000
-_SAMPLE_SIZE = (60_000, 2_000_000)
+_PEAKS_A_RUN = 1200
+_SAMPLE_SIZE = (50_000, 2_000_000)
 _CYCLES = 4
 _SIGNIFICANT = 3.0
+_PEAKS_A_TASK = 2**15
 
 
 class Sample(NamedTuple):
@@ -64,12 +66,19 @@ def link_runs(sample: Sample, backend: Backend) -> Array:
     return runs[np.unique(np.sort(steps, axis=1), axis=0)]
 
 
-def find_pairs(sample: Sample, X: Array, partner_rt: Array, links: Array, reach: Array) -> Array:
+def link_batches(sample: Sample, links: Array) -> list[Array]:
+    """Divide the links into tasks for the threads."""
+    n_batches = np.diff(sample.start)[links[:, 0]].sum() // _PEAKS_A_TASK + 1
+    return np.array_split(np.arange(len(links)), min(n_batches, len(links)))
+
+
+def find_pairs(
+    sample: Sample, X: Array, partner_rt: Array, links: Array, reach: Array, chosen: Array
+) -> Array:
     """Return rows of (link, peak, partner). X holds the sample's corrected coordinates."""
-    inputs = sample.start, sample.band, X, np.ascontiguousarray(partner_rt), links, reach
-    pairs = np.empty((nearby_pairs(*inputs, np.empty((0, 3), np.int32)), 3), np.int32)
-    nearby_pairs(*inputs, pairs)
-    return pairs
+    pairs = np.empty((2 * NEAREST * np.diff(sample.start)[links[chosen, 0]].sum(), 3), np.int32)
+    count = nearby_pairs(sample.start, sample.band, X, partner_rt, links, reach, chosen, pairs)
+    return pairs[:count].copy()
 
 
 def mean_by_run(links: Array, values: Array, weight: Array, n_runs: int) -> Array:
@@ -91,14 +100,19 @@ def mz_agreement(
     limits = 2.0 ** np.arange(-8, 14, 0.5)
     reach = np.tile([limits[-1], rt_reach], (len(links), 1))
 
-    def count(partner_rt: Array) -> Array:
-        link, peak, partner = find_pairs(sample, X, partner_rt, links, reach).T
-        gap = np.maximum(np.abs(X[:, 0][peak] - X[:, 0][partner]), limits[0])
+    mz, rt = X.T.copy()
+
+    def count(partner_rt: Array, chosen: Array) -> Array:
+        link, peak, partner = find_pairs(sample, X, partner_rt, links, reach, chosen).T
+        gap = np.maximum(np.abs(mz.take(peak) - mz.take(partner)), limits[0])
         cell = link * len(limits) + np.ceil(2 * np.log2(gap / limits[0])).astype(np.int64)
         return np.bincount(cell, minlength=len(links) * len(limits)).reshape(len(links), -1)
 
-    decoy_rt = grid[0] + (X[:, 1] - grid[0] + span / 2) % span
-    counts = np.cumsum(backend.sum(np.array(backend.map(count, (X[:, 1], decoy_rt)))), axis=2)
+    tallies = [
+        sum(backend.imap(partial(count, times), link_batches(sample, links)))
+        for times in (rt, grid[0] + (rt - grid[0] + span / 2) % span)
+    ]
+    counts = np.cumsum(backend.sum(np.array(tallies)), axis=2)
     by_run = np.zeros((2, n_runs + 1, len(limits)))
     for end in (0, 1):
         np.add.at(by_run, (slice(None), links[:, end]), counts)

@@ -1,5 +1,7 @@
 """Match new peaks to features that stay as they are."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from skda._backend import Backend
@@ -38,7 +40,7 @@ def assign_to_features(
 
     first_edge = np.searchsorted(row, np.arange(len(X) + 1))
     chosen, profit, columns = np.empty(len(X), np.int64), np.empty(len(X)), new_columns(len(table))
-    for first, last in zip(run_start[:-1], run_start[1:], strict=True):
+    for first, last in pairwise(run_start):
         best_assignment(first_edge[first:], feature, gain, chosen[first:last], profit, columns)
     labels = np.empty_like(chosen)
     labels[order] = chosen

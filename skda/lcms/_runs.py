@@ -16,9 +16,8 @@ from skda.annealing._pieces import group_by
 
 MOST_CANDIDATES = 6
 _NEIGHBOURS = 8
-_MOST_SWEEPS = 6
+_MOST_SWEEPS = 4
 _STRAY_SHARE = 0.02
-_RHO = 0.02
 _SURVEY_RADIUS = 10.0
 _LEAST = 1.0
 
@@ -86,10 +85,8 @@ def _index(clusters: Array, cutoff: float, backend: Backend) -> kernels.Index:
 
 def crowding(centres: Array, backend: Backend) -> Array:
     """Return the log of the number of features in a square tolerance, around each centre."""
-    if _RHO:
-        return np.full(len(centres), math.log(_RHO))
     _, cost = CentreIndex(centres, cutoff=_SURVEY_RADIUS).search(centres, backend, _NEIGHBOURS + 1)
     # The first is the centre itself, and the second may be the same feature, split.
     squared_radius = np.minimum(2 * cost[:, -1], _SURVEY_RADIUS**2)
-    count = np.maximum(np.isfinite(cost).sum(axis=1) - 2, _LEAST)
+    count = np.maximum(np.isfinite(cost).sum(axis=1) - 2, 1)
     return np.log(count / (math.pi * np.maximum(squared_radius, 1.0)))
