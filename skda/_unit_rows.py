@@ -174,9 +174,11 @@ class UnitRows:
         task that multiplies each row by `n_vectors`.
         """
         parts = self._parts(len(index), n_vectors)
-        work = len(index) * self._work(n_vectors)
-        if len(parts) < (n_tasks := min(work // _SMALL_TASK, 2 * self.backend.n_threads)):
-            parts = row_blocks(len(index), -(-len(index) // n_tasks))
+        n_threads, work = self.backend.n_threads, len(index) * self._work(n_vectors)
+        even_share = 2 * n_threads * -(-len(parts) // n_threads)  # so that threads end together
+        if len(parts) < (n_tasks := min(work // _SMALL_TASK, even_share)):
+            size = min(-(-len(index) // n_tasks), parts[0].stop)
+            parts = row_blocks(len(index), size)
         return self.backend.map(lambda part: task(*self._locate(index[part]), part), parts)
 
     def _work(self, n_vectors: int) -> int:

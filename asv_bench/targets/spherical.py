@@ -40,7 +40,7 @@ def lloyd_rows(shape: str, X: Any, k: int, at_least: float = 1.0) -> Iterator[Ro
     """Compare seconds an iteration. Ours start from raw rows, and the peers' from unit rows."""
     import faiss
 
-    repeats = 2 if X.size > 10**6 else 10
+    repeats = 3 if X.size > 10**6 else 10
     seconds, model = best_time(lambda: SphericalKMeans(k, relocate=False, **LLOYD).fit(X), repeats)
     ours, unit = seconds / model.n_iter_, normalize(X)
     seconds, model = best_time(lambda: KMeans(k, **LLOYD).fit(unit), repeats)

@@ -199,7 +199,7 @@ def transfer(
     for i in range(len(rows)):
         concerned[count] = i
         source, target = np.uint64(sources[i] - low), np.uint64(targets[i] - low)
-        count += min(source, target) < np.uint64(len(sums))
+        count += int(min(source, target) < np.uint64(len(sums)))
     for at in range(count):
         i, following = concerned[at], rows[concerned[min(at + 2, count - 1)]]
         for label, factor in ((sources[i] - low, -factors[i]), (targets[i] - low, factors[i])):

@@ -1,6 +1,8 @@
 """Distances among points and cluster centres, reduced as they are made.
 
 Euclidean ones come from differences, which stay exact far from the origin, as m/z values are.
+Centres are stored one a column, in tiles of neighbours. `boxes` has the low and the high corner
+of each tile, so that a search, which starts in its own, can pass over most others.
 """
 
 import math
@@ -8,11 +10,21 @@ import math
 import numpy as np
 
 from skda._kernels.jit import kernel, vector_kernel
-from skda._kernels.lanes import full_like, largest, load, maximum, smallest, where_equal
+from skda._kernels.lanes import (
+    full_like,
+    largest,
+    load,
+    maximum,
+    minimum,
+    multiply_add,
+    smallest,
+    where_equal,
+)
 from skda._kernels.rows import BATCH_ROWS, multiply_batch
 from skda._typing import Array, Matrix
 
-_TILE = 256
+TILE = 128
+_PANELS_AT_ONCE = 16  # so that a batch of products stays in cache
 
 
 @vector_kernel
@@ -30,55 +42,68 @@ def _squared_distances(point: Array, columns: Array, start: int, stop: int, out:
 @vector_kernel
 def _total_distance(point: Array, columns: Array, start: int, stop: int, scratch: Array) -> float:
     total = 0.0
-    for tile in range(start, stop, _TILE):
-        end = min(tile + _TILE, stop)
+    for tile in range(start, stop, TILE):
+        end = min(tile + TILE, stop)
         _squared_distances(point, columns, tile, end, scratch)
         for j in range(end - tile):
             total += math.sqrt(scratch[j])
     return total
 
 
-@kernel
-def worst_overlaps(centres: Array, scatters: Array, columns: Array, all_scatters: Array) -> Array:
-    """Return, for some clusters, the largest ratio of two scatters to the centres' distance.
+@vector_kernel
+def _squared_gap(point: Array, boxes: Array, tile: int) -> float:
+    """Return the squared distance from a point to the box round a tile of centres."""
+    total = 0.0
+    for axis in range(len(point)):
+        total += max(boxes[0, tile, axis] - point[axis], point[axis] - boxes[1, tile, axis], 0) ** 2
+    return total
 
-    `columns` holds all centres, one a column. Those that coincide are passed over.
+
+@kernel
+def worst_overlaps(
+    points: Array, first: int, centres: Array, boxes: Array, scatters: Array, widest: Array
+) -> Array:
+    """Return the squared largest ratio of two clusters' scatters to their centres' distance.
+
+    `points` are the centres from `first` on, and `widest` is the largest scatter in each tile.
+    Centres that coincide are passed over.
     """
-    worst, squares = np.zeros(len(centres)), np.empty(_TILE)
-    for tile in range(0, len(all_scatters), _TILE):
-        end = min(tile + _TILE, len(all_scatters))
-        for i in range(len(centres)):
-            _squared_distances(centres[i], columns, tile, end, squares)
-            for j in range(end - tile):
-                reach = (scatters[i] + all_scatters[np.uint64(tile + j)]) ** 2
+    worst, squares = np.zeros(len(points)), np.empty(TILE)
+    for step in range(len(widest)):
+        for i in range(len(points)):
+            point, own = points[i], scatters[first + i]
+            tile = ((first + i) // TILE + step) % len(widest)
+            if (own + widest[tile]) ** 2 <= worst[i] * _squared_gap(point, boxes, tile):
+                continue
+            start, stop = tile * TILE, min((tile + 1) * TILE, len(scatters))
+            _squared_distances(point, centres, start, stop, squares)
+            for j in range(stop - start):
+                reach = (own + scatters[start + j]) ** 2
                 if reach > worst[i] * squares[j] and squares[j] > 0:
                     worst[i] = reach / squares[j]
-    for i in range(len(centres)):
-        worst[i] = math.sqrt(worst[i])
     return worst
 
 
 @kernel
 def euclidean_cohesion(
-    points: Array, labels: Array, members: Array, starts: Array, centres: Array
+    points: Array, labels: Array, members: Array, starts: Array, centres: Array, boxes: Array
 ) -> Array:
     """Return each point's total distance to its own cluster, and mean distance to the next.
 
-    `members` holds all points by cluster and `centres` their means, one a column. A cluster is on
-    average no nearer than its centre, so most need not be visited.
+    `members` holds all points, one a column, cluster by cluster. A cluster is on average no
+    nearer than its centre, so most need not be visited.
     """
-    out, squares, scratch = np.empty((2, len(points))), np.empty(_TILE), np.empty(_TILE)
-    n_clusters = centres.shape[1]
+    out, squares, scratch = np.empty((2, len(points))), np.empty(TILE), np.empty(TILE)
     for i in range(len(points)):
         point, own, best = points[i], labels[i], np.inf
-        for tile in range(0, n_clusters, _TILE):
-            end = min(tile + _TILE, n_clusters)
-            _squared_distances(point, centres, tile, end, squares)
-            n_near = 0
-            for j in range(end - tile):
-                n_near += squares[j] < best * best
-            for j in range(tile, end if n_near else tile):
-                if j != own and squares[j - tile] < best * best:
+        for step in range(boxes.shape[1]):
+            tile = (own // TILE + step) % boxes.shape[1]
+            if _squared_gap(point, boxes, tile) >= best * best:
+                continue
+            start, stop = tile * TILE, min((tile + 1) * TILE, centres.shape[1])
+            _squared_distances(point, centres, start, stop, squares)
+            for j in range(start, stop):
+                if j != own and squares[j - start] < best * best:
                     total = _total_distance(point, members, starts[j], starts[j + 1], scratch)
                     best = min(best, total / (starts[j + 1] - starts[j]))
         out[0, i] = _total_distance(point, members, starts[own], starts[own + 1], scratch)
@@ -92,20 +117,23 @@ def best_other(
 ) -> None:
     """Find the vector in `panels` of largest product with each row, other than the row's own."""
     width = panels.shape[2]
-    batch = np.empty((BATCH_ROWS, len(panels), width), panels.dtype)
-    names = np.empty((len(panels), width), panels.dtype)
-    for j in range(names.size):
-        names[j // width, j % width] = j
-    for first in range(0, len(rows), BATCH_ROWS):
-        multiply_batch(X, rows, first, panels, batch)
-        for at in range(min(BATCH_ROWS, len(rows) - first)):
-            own = labels[first + at]
-            batch[at, own // width, own % width] = -np.inf
-            for j in range(n_vectors, names.size):
-                batch[at, -1, j % width] = -np.inf
-            top = owners = full_like(batch, -np.inf)
-            for p in range(len(panels)):
-                values = load(batch, (at, p))
-                top = maximum(top, values)
-                owners = where_equal(top, values, load(names, (p,)), owners)
-            out[first + at] = smallest(where_equal(top, largest(top), owners, np.inf))
+    batch = np.empty((BATCH_ROWS, min(len(panels), _PANELS_AT_ONCE), width), panels.dtype)
+    lanes, best = np.empty((1, width), panels.dtype), np.full(len(rows), -np.inf)
+    for lane in range(width):
+        lanes[0, lane] = lane
+    for start in range(0, len(panels), _PANELS_AT_ONCE):
+        some = panels[start : start + _PANELS_AT_ONCE]
+        for first in range(0, len(rows), BATCH_ROWS):
+            multiply_batch(X, rows, first, some, batch)
+            for i in range(first, min(first + BATCH_ROWS, len(rows))):
+                top = owners = full_like(batch, -np.inf)
+                for p in range(len(some)):
+                    # Padding takes the name of the row's own vector, and is struck out with it.
+                    names = multiply_add(start + p, width, load(lanes, (0,)))
+                    names = where_equal(minimum(names, n_vectors), n_vectors, labels[i], names)
+                    values = where_equal(names, labels[i], -np.inf, load(batch, (i - first, p)))
+                    top = maximum(top, values)
+                    owners = where_equal(top, values, names, owners)
+                if largest(top) > best[i]:
+                    best[i] = largest(top)
+                    out[i] = smallest(where_equal(top, best[i], owners, np.inf))

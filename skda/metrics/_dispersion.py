@@ -4,16 +4,16 @@ import numpy as np
 from scipy import sparse
 
 from skda._backend import row_blocks
-from skda._kernels.separation import worst_overlaps
+from skda._kernels.separation import TILE, worst_overlaps
 from skda._typing import Array, Matrix
-from skda.metrics._space import Clusters, Space
+from skda.metrics._space import Clusters, Space, tile
 
 # It stands for infinity, which a search could not average over folds.
 LIMIT = 1e30
 
 # Rows are scaled to about 1, so centres as close as this differ only by rounding.
 _SAME_PLACE = 1e-13
-_PAIR_VALUES_PER_TASK = 2**26
+_PAIR_VALUES_PER_TASK = 2**28
 
 
 def _squared_residuals(space: Space, codes: Array, centres: Array) -> Array:
@@ -56,9 +56,11 @@ def negative_davies_bouldin(space: Space, clusters: Clusters) -> float:
         return -LIMIT
     residuals = np.sqrt(_squared_residuals(space, codes, centres))
     totals = np.bincount(codes[codes >= 0], residuals, len(sizes)).astype(np.float64)
-    scatters, columns = space.backend.sum(totals) / sizes, np.ascontiguousarray(centres.T)
+    order, columns, boxes = tile(centres)
+    scatters = (space.backend.sum(totals) / sizes)[order]
+    others = columns, boxes, scatters, np.maximum.reduceat(scatters, range(0, len(order), TILE))
     overlaps = space.backend.map(
-        lambda part: worst_overlaps(centres[part], scatters[part], columns, scatters),
+        lambda part: worst_overlaps(centres[order[part]], part.start, *others),
         row_blocks(len(sizes), _PAIR_VALUES_PER_TASK // centres.size + 1),
     )
-    return -min(np.concatenate(overlaps).mean() / coverage, LIMIT)
+    return -min(np.sqrt(np.concatenate(overlaps)).mean() / coverage, LIMIT)

@@ -9,7 +9,7 @@ from skda._backend import Backend, open_backend, row_blocks
 from skda._kernels.separation import best_other, euclidean_cohesion
 from skda._typing import Array
 from skda._unit_rows import pack
-from skda.metrics._space import DISTANCES_PER_TASK, Clusters, Space
+from skda.metrics._space import DISTANCES_PER_TASK, Clusters, Space, tile
 
 _SAME_DIRECTION = 1e-13
 # With more columns than this, centres rule out few clusters and a matrix product is faster.
@@ -71,14 +71,13 @@ def check_distributable(metric: Any, backend: Backend) -> None:
 def silhouette(space: Space, clusters: Clusters) -> float:
     """Return the mean silhouette, moved towards -1 by the share of rows that were not placed."""
     codes, sizes, coverage = clusters
-    index = np.flatnonzero(codes >= 0)
+    is_narrow = not sparse.issparse(space.X) and space.X.shape[1] <= _FEW_COLUMNS
     if space.metric == "cosine":
-        own_totals, other = _by_cosine(space, clusters, index)
+        index, own_totals, other = _by_cosine(space, clusters)
+    elif space.metric == "euclidean" and is_narrow:
+        index, own_totals, other = _by_centres(space, clusters)
     else:
-        index = np.argsort(codes, kind="stable")
-        is_narrow = not sparse.issparse(space.X) and space.X.shape[1] <= _FEW_COLUMNS
-        measure = _by_centres if is_narrow and space.metric == "euclidean" else _by_pairs
-        own_totals, other = measure(space, clusters, index)
+        index, own_totals, other = _by_pairs(space, clusters)
     if not (np.isfinite(own_totals).all() and np.isfinite(other).all()):
         raise ValueError(f"metric={space.metric!r} gives a distance that is NaN or infinite.")
     n_fellows = sizes[codes[index]] - 1
@@ -89,13 +88,14 @@ def silhouette(space: Space, clusters: Clusters) -> float:
     return float(mean - (1 - coverage) * (1 + mean))
 
 
-# Each of these returns, for the rows in `index`, the total distance to the row's own cluster and
-# the mean distance to the nearest other.
+# Each of these returns the rows that it scored, the total distance from each to its own cluster,
+# and the mean distance to the nearest other.
 
 
-def _by_cosine(space: Space, clusters: Clusters, index: Array) -> tuple[Array, Array]:
+def _by_cosine(space: Space, clusters: Clusters) -> tuple[Array, ...]:
     """The mean distance from a unit row to a cluster is 1 less its product with their mean."""
     rows, means = space.unit_rows, space.centres(clusters.codes, clusters.sizes)
+    index = np.flatnonzero(clusters.codes >= 0)
     own, others = clusters.codes[index], np.empty(len(index), np.intp)
     # Differences between the means keep their digits in float32, where near-equal means do not.
     panels = pack(means - means.mean(axis=0), rows.dtype)
@@ -106,21 +106,24 @@ def _by_cosine(space: Space, clusters: Clusters, index: Array) -> tuple[Array, A
     rows.map_parts(search, index, len(means))
     totals = clusters.sizes[own] * (1 - rows.own_cosines(means, own, index))
     totals -= rows.inverse_norms[index] == 0  # a row of zeros is at 1 from all but itself
-    return np.maximum(totals, 0), np.maximum(1 - rows.own_cosines(means, others, index), 0)
+    return index, np.maximum(totals, 0), np.maximum(1 - rows.own_cosines(means, others, index), 0)
 
 
-def _by_centres(space: Space, clusters: Clusters, index: Array) -> Array:
-    points, codes = space.block(index), clusters.codes[index]
-    members, starts = np.ascontiguousarray(points.T), np.append(0, clusters.sizes.cumsum())
-    centres = np.ascontiguousarray(space.centres(clusters.codes, clusters.sizes).T)
+def _by_centres(space: Space, clusters: Clusters) -> tuple[Array, ...]:
+    order, centres, boxes = tile(space.centres(clusters.codes, clusters.sizes))
+    codes = np.argsort(order)[clusters.codes]
+    index = np.argsort(codes, kind="stable")
+    points, starts = space.block(index), np.append(0, clusters.sizes[order].cumsum())
+    everyone = np.ascontiguousarray(points.T), starts, centres, boxes
     parts = space.backend.map(
-        lambda part: euclidean_cohesion(points[part], codes[part], members, starts, centres),
-        row_blocks(len(index), 16 * DISTANCES_PER_TASK // points.size + 1),
+        lambda part: euclidean_cohesion(points[part], codes[index[part]], *everyone),
+        row_blocks(len(index), 64 * DISTANCES_PER_TASK // points.size + 1),
     )
-    return np.concatenate(parts, axis=1)
+    return index, *np.concatenate(parts, axis=1)
 
 
-def _by_pairs(space: Space, clusters: Clusters, index: Array) -> Array:
+def _by_pairs(space: Space, clusters: Clusters) -> tuple[Array, ...]:
+    index = np.argsort(clusters.codes, kind="stable")
     codes, sizes = clusters.codes[index], clusters.sizes
     distances_from = space.distances_among(index)
 
@@ -133,4 +136,4 @@ def _by_pairs(space: Space, clusters: Clusters, index: Array) -> Array:
         return own_totals, (totals / sizes).min(axis=1)
 
     parts = row_blocks(len(index), DISTANCES_PER_TASK // len(index) + 1)
-    return np.concatenate(space.backend.map(measure, parts), axis=1)
+    return index, *np.concatenate(space.backend.map(measure, parts), axis=1)

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 from sklearn.metrics import pairwise_distances
 from sklearn.utils import check_array
 from sklearn.utils.extmath import safe_sparse_dot
 
 from skda._backend import Backend, row_blocks
+from skda._kernels.separation import TILE
 from skda._typing import Array, Matrix
 from skda._unit_rows import UnitRows
 from skda._validation import check_same, refuse_non_finite
@@ -182,6 +184,14 @@ class Space:
 
         found = self.over_blocks(search, index, len(centres))
         return np.concatenate([np.empty((2, 0), np.intp), *found], axis=1)
+
+
+def tile(centres: Array) -> tuple[Array, Array, Array]:
+    """Return an order that keeps neighbours together, the centres so as columns, and the boxes."""
+    order = KDTree(centres, leafsize=TILE).indices
+    columns, starts = np.ascontiguousarray(centres[order].T), np.arange(0, len(order), TILE)
+    boxes = np.stack([end.reduceat(columns.T, starts) for end in (np.minimum, np.maximum)])
+    return order, columns, np.ascontiguousarray(boxes)
 
 
 def _membership(codes: Array, n_clusters: int) -> Matrix:

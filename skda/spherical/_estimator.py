@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_array
@@ -20,10 +19,11 @@ from skda._unit_rows import UnitRows, normalize
 from skda._validation import (
     check_enough_rows,
     check_rows,
+    check_same,
     check_weights,
-    refuse_non_finite,
     shared_seed,
 )
+from skda.spherical._batches import join, regroup
 from skda.spherical._kmeans import Clustering, nearest_centres, spherical_kmeans
 
 
@@ -87,6 +87,12 @@ class SphericalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
 
     __module__ = "skda"
 
+    labels_: Array
+    inertia_: float
+    n_clusters_: int
+    cluster_centers_: Array
+    _groups_: tuple[Array, Array]
+
     def __init__(
         self,
         n_clusters: int = 8,
@@ -123,26 +129,28 @@ class SphericalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Update the model with one more batch. On an unfitted model this is `fit`.
+        """Update the model with one more batch. The first needs at least `n_clusters` rows.
 
-        Each cluster so far joins the batch as one heavy row, so earlier rows keep their weight
-        and stay together. The batch is copied. `labels_` and `inertia_` describe it alone.
+        Earlier rows keep their weight, as a few groups that are clustered along with a copy of
+        the batch. `labels_` and `inertia_` describe the batch alone.
         """
-        if not hasattr(self, "cluster_centers_"):
-            return self.fit(X, sample_weight=sample_weight)
+        is_first = not hasattr(self, "cluster_centers_")
         with self._fitting(keep_model=True) as backend:
-            X = self._check_rows(X, backend, reset=False)
-            refuse_non_finite(X)
+            check_same(backend, "Whether the model is unfitted", is_first)
+            X = self._check_rows(X, backend, reset=is_first)
             weights = check_weights(sample_weight, X.shape[0], backend)
-            if check_int("n_clusters", self.n_clusters, 1) < self.n_clusters_:
-                raise ValueError(f"n_clusters is below the {self.n_clusters_} already fitted.")
-            n_past = self.n_clusters_ if backend.rank == 0 else 0
-            rows = UnitRows(_stack(X, self.cluster_centers_[:n_past], backend), backend)
-            all_weights = np.concatenate([weights, self._resultants_[:n_past]])
-            init = self.cluster_centers_ if self.n_clusters_ else self._check_init()
+            check_int("n_clusters", self.n_clusters, 1 if is_first else max(self.n_clusters_, 1))
+            if is_first:
+                check_enough_rows(backend.sum(X.shape[0]), self.n_clusters)
+            past = (np.empty((0, X.shape[1]), X.dtype), np.empty(0)) if is_first else self._groups_
+            rows, all_weights = join(X, weights, past, backend)
+            init = self.cluster_centers_ if len(past[0]) else self._check_init()
             self._store(self._cluster(rows, all_weights, init))
-            self.labels_: Array = self.labels_[: X.shape[0]]
-            self.inertia_: float = float(backend.sum(self._inertia(rows, self.labels_, weights)))
+            if self.relocate:
+                seed = shared_seed(self.random_state, backend)
+                self._groups_ = regroup(rows, all_weights, past[0], self.n_clusters, seed)
+            self.labels_ = self.labels_[: X.shape[0]]
+            self.inertia_ = float(backend.sum(self._inertia(rows, self.labels_, weights)))
         return self
 
     def predict(self, X: Any) -> Array:
@@ -188,10 +196,12 @@ class SphericalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def _check_init(self) -> str | Array:
         if isinstance(self.init, str) or not np.iterable(self.init):
             return check_option("init", self.init, ("k-means++", "random"))
-        init = self.init.toarray() if sparse.issparse(self.init) else self.init
-        if np.shape(init) != (shape := (self.n_clusters, self.n_features_in_)):
-            raise ValueError(f"init has shape {np.shape(init)}, but the centres have {shape}.")
-        centres = check_array(init, dtype=np.float64, order="C", input_name="init")
+        try:
+            centres = check_array(self.init, dtype=np.float64, order="C")
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"init is not a table of finite numbers: {error}") from error
+        if centres.shape != (shape := (self.n_clusters, self.n_features_in_)):
+            raise ValueError(f"init has shape {centres.shape}, but the centres have {shape}.")
         if not centres.any(axis=1).all():
             raise ValueError("init has a row of zeros, which has no direction.")
         return centres
@@ -218,7 +228,8 @@ class SphericalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             )
 
     def _store(self, result: Clustering) -> None:
-        self.labels_, self.cluster_centers_, self._resultants_, self.inertia_, self.n_iter_ = result
+        self.labels_, self.cluster_centers_, resultants, self.inertia_, self.n_iter_ = result
+        self._groups_ = result.centres, resultants
         self.n_clusters_ = len(result.centres)
         if self.n_clusters_ < self.n_clusters:
             warnings.warn(
@@ -231,11 +242,3 @@ class SphericalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     def _inertia(self, rows: UnitRows, labels: Array, weights: Array) -> float:
         distances = rows.own_distances(normalize(self.cluster_centers_), labels)
         return float(weights @ distances)
-
-
-def _stack(X: Matrix, centres: Array, backend: Backend) -> Matrix:
-    """Put centres under a batch, in a precision that all ranks share."""
-    dtype = np.result_type(centres.dtype, *backend.gather(X.dtype))
-    if sparse.issparse(X):
-        return sparse.vstack([X, sparse.csr_array(centres)], "csr", dtype)
-    return np.vstack([X, centres], dtype=dtype)

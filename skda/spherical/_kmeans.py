@@ -49,8 +49,8 @@ def spherical_kmeans(
     labels. Missing or zero ones are seeded. Rows of zeros get -1, and there are fewer centres
     than `n_clusters` only if there are fewer directions. `report` hears the fraction done.
 
-    Beside `rows`, the peak memory is under 130 bytes a row and 8 float64 copies of the centres.
-    With `relocate`, "k-means++" or restarts it is under 200 bytes a row and 20 copies.
+    Beside `rows`, the peak memory is about 130 bytes a row and 8 float64 copies of the centres.
+    With seeding, `relocate` or restarts it is under 200 bytes a row and 20 copies.
     """
     weights = np.ones(rows.n_rows) if weights is None else weights
     weights = np.where(rows.inverse_norms > 0, weights, 0.0)

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from skda._backend import row_blocks
 from skda._kernels import nearest as kernels
 from skda._typing import Array
 from skda._unit_rows import UnitRows, aligned_zeros, normalize, pack
 
 # A sum is rebuilt once this many times its weight has left it, before rounding can swamp it.
 _TURNOVER_LIMIT = 1e4
+_MOVES_AT_ONCE = 2**15
 
 
 class _Search:
@@ -33,7 +35,7 @@ class _Search:
         centres = (self._panels, self.directions, self._rows.product_error, self._wear)
         inverse_norms = self._rows.inverse_norms[part]
         moved, sources = kernels.reassign(X, places, inverse_norms, *centres, labels[part], margins)
-        return moved + part.start, sources
+        return moved + part.start, sources.copy()  # a view would keep room for every row
 
 
 def nearest_centres(rows: UnitRows, centres: Array) -> Array:
@@ -59,9 +61,10 @@ class Tally:
 
     def record(self, moved: Array, sources: Array) -> None:
         """Account for rows whose labels were changed from `sources`."""
-        weights, targets = self._weights[moved], self.labels[moved]
-        self._rows.add_to(self.sums, targets, weights, moved, sources)
-        kernels.move_masses(weights, sources, targets, self.masses, self._departed)
+        for part in row_blocks(len(moved), _MOVES_AT_ONCE):
+            weights, targets = self._weights[moved[part]], self.labels[moved[part]]
+            self._rows.add_to(self.sums, targets, weights, moved[part], sources[part])
+            kernels.move_masses(weights, sources[part], targets, self.masses, self._departed)
         if (worn := self._departed > _TURNOVER_LIMIT * self.masses).any():
             self.sums[worn] = self.masses[worn] = self._departed[worn] = 0
             members = np.flatnonzero(worn[self.labels] & (self.labels >= 0))
@@ -85,7 +88,6 @@ class Partition:
     def __init__(self, rows: UnitRows, weights: Array, centres: Array) -> None:
         self.rows, self.weights = rows, weights
         self._margins = aligned_zeros((rows.n_rows,), rows.dtype)
-        self._everyone = np.arange(rows.n_rows)
         self.restart(centres)
 
     def restart(self, centres: Array) -> None:
@@ -107,7 +109,7 @@ class Partition:
         def reassign(X: Any, places: Array, part: slice) -> tuple[Array, Array]:
             return self._search.reassign(X, places, part, self.labels, self._margins[part])
 
-        moves = self.rows.map_parts(reassign, self._everyone, len(self.centres))
+        moves = self.rows.map_parts(reassign, np.arange(self.rows.n_rows), len(self.centres))
         if moves:
             self._tally.record(*(np.concatenate(moves, axis=1) if len(moves) > 1 else moves[0]))
         backend = self.rows.backend

@@ -51,7 +51,7 @@ def test_unlabelled_zero_rows_are_left_out_under_cosine():
 
 @pytest.mark.parametrize("metric", ["cosine", "euclidean"])
 def test_threads_change_nothing(metric):
-    X, labels = scatter(600, 20, 4000)
+    X, labels = scatter(600 if metric == "cosine" else 40, 20, 4000)
     one, three = (silhouette_score(X, labels, metric=metric, n_jobs=n) for n in (1, 3))
     assert one == three
 

@@ -14,7 +14,7 @@ from skda import SphericalKMeans, _unit_rows
 from skda.datasets import make_spiked_mixture
 from tests.spherical import naive
 
-X, TRUTH, _ = make_spiked_mixture(400, n_bins=100, noise=0.5)
+X = make_spiked_mixture(400, n_bins=100, noise=0.5)[0]
 
 seeds = st.integers(0, 2**31 - 1)
 settings = st.fixed_dictionaries(
@@ -121,10 +121,11 @@ def test_a_read_only_memory_map_is_used_in_place(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_matrix])
-@pytest.mark.parametrize("order", [np.arange(400), np.argsort(TRUTH)], ids=["mixed", "by region"])
-def test_batches_come_close_to_one_fit(layout, order):
-    whole, model = SphericalKMeans(4, random_state=0).fit(X), SphericalKMeans(4, random_state=0)
-    for rows in np.split(order, 8):
+@pytest.mark.parametrize("by_region", [False, True])
+def test_batches_come_close_to_one_fit(layout, by_region):
+    X, truth, _ = make_spiked_mixture(1200, n_bins=300, n_regions=6)
+    whole, model = SphericalKMeans(6, random_state=0).fit(X), SphericalKMeans(6, random_state=0)
+    for rows in np.split(np.argsort(truth) if by_region else np.arange(1200), 12):
         model.partial_fit(layout(X[rows]))
         np.testing.assert_array_equal(model.labels_, model.predict(X[rows]))
         assert model.inertia_ == pytest.approx(-model.score(X[rows]))
@@ -132,8 +133,13 @@ def test_batches_come_close_to_one_fit(layout, order):
     assert model.cluster_centers_.dtype == np.float32
 
 
-def test_batches_keep_their_weight():
-    model = SphericalKMeans(1).partial_fit([[1.0, 0]], sample_weight=[2]).partial_fit([[5.0, 0]])
+@pytest.mark.parametrize("relocate", [False, True])
+def test_batches_keep_their_weight(relocate):
+    model = (
+        SphericalKMeans(1, relocate=relocate)
+        .fit([[1.0, 0]], sample_weight=[2])
+        .partial_fit([[5.0, 0]])
+    )
     model.partial_fit([[0, 1.0], [0, 0]], sample_weight=[4, 9])
     np.testing.assert_allclose(model.cluster_centers_, [[0.6, 0.8]])
 
