@@ -18,6 +18,7 @@ from skda.lcms._pairs import Sample, find_pairs, link_batches, mean_by_run, mz_a
 
 FEWEST_ANCHORS = 10
 _FEWEST_ANCHOR_SHARE = 0.01
+_MOST_MZ_BLUR = 20.0  # a run's m/z deviation over the typical one, past which its pairs are chance
 # As parts of the gradient: the furthest that two runs may differ, and the first guess at it.
 _RT_REACH, _FIRST_RT_DEVIATION = 0.2, 0.04
 _REACH = np.array([5.0, 10.0])  # of candidates, in deviations of m/z and of retention time
@@ -47,18 +48,24 @@ def calibrate(
     span, n_runs = grid[-1] - grid[0], len(movable)
     if not len(links):
         return Calibration(state.splines.values(), state.offset, np.zeros(n_runs, bool), None)
-    agreement = mz_agreement(sample, links, grid, _RT_REACH * span, backend)
-    state.variance[:, 0] = mz_guess**2 if agreement is None else (agreement / 1.5) ** 2
+    agreement, clear = mz_agreement(sample, links, grid, _RT_REACH * span, backend)
+    typical = agreement[-1] / 1.5 if clear[-1] else mz_guess
+    state.variance[:, 0] = np.where(clear, agreement / 1.5, typical)[:-1] ** 2
     state.variance[:, 1] = (_FIRST_RT_DEVIATION * span) ** 2
 
-    state.settle(movable)
-    sizes = backend.sum(np.diff(sample.start))
-    aligned = movable & (state.anchors >= np.maximum(FEWEST_ANCHORS, _FEWEST_ANCHOR_SHARE * sizes))
-    if (failed := movable & ~aligned & (sizes > 0)).any():
+    # A curve can be bent through chance pairs, so a run must first show that it has true ones.
+    centred, movable = bool(movable.all()), movable & clear[:-1]
+    state.settle(movable, centred)
+    fewest = np.maximum(FEWEST_ANCHORS, _FEWEST_ANCHOR_SHARE * backend.sum(np.diff(sample.start)))
+    aligned = movable & (state.anchors >= fewest)
+    if aligned.any():
+        mz_variance = np.maximum(state.variance[:, 0], least_deviation[0] ** 2)
+        aligned &= mz_variance <= _MOST_MZ_BLUR**2 * np.median(mz_variance[aligned])
+    if (failed := movable & ~aligned).any():
         state.splines.coefficients[failed] = state.offset[failed] = 0.0
         if not aligned.any():
             state.variance[:, 1] = (_FIRST_RT_DEVIATION * span) ** 2
-        state.settle(aligned, centred=movable.all())
+        state.settle(aligned, centred)
     telling = state.anchors >= min(FEWEST_ANCHORS, state.anchors.max())
     # A pair's difference has twice the variance of one peak.
     deviation = np.sqrt(np.median(state.variance[telling], axis=0) / 2)
@@ -86,7 +93,7 @@ class _Alignment:
     def link_variance(self) -> Array:
         return np.maximum(self.variance[self.links].max(axis=1), self._floor)
 
-    def settle(self, movable: Array, centred: bool = False) -> None:
+    def settle(self, movable: Array, centred: bool) -> None:
         """Find candidates afresh and run EM on them, until the variances stop changing."""
         longest = np.array([np.inf, _RT_REACH * (self.grid[-1] - self.grid[0])])
         for _ in range(_MOST_STAGES):
@@ -100,7 +107,7 @@ class _Alignment:
                 chance = (candidates - true + 1) / (4 * reach.prod(axis=1))
                 true, by_peak = self._expect(pairs, (true + 1) / chance)
                 if movable.any():
-                    self._move(by_peak, movable, centred or bool(movable.all()))
+                    self._move(by_peak, movable, centred)
             change = np.log(
                 np.maximum(self.variance, self._floor) / np.maximum(before, self._floor)
             )

@@ -17,7 +17,7 @@ _BUCKETS = 4096
 _PEAKS_A_RUN = 1200
 _SAMPLE_SIZE = (50_000, 2_000_000)
 _CYCLES = 4
-_SIGNIFICANT = 3.0
+_SIGNIFICANT = 3.5
 _PEAKS_A_TASK = 2**15
 
 
@@ -91,10 +91,11 @@ def mean_by_run(links: Array, values: Array, weight: Array, n_runs: int) -> Arra
 
 def mz_agreement(
     sample: Sample, links: Array, grid: Array, rt_reach: float, backend: Backend
-) -> Array | None:
+) -> tuple[Array, Array]:
     """Return for each run the m/z difference within which its pairs most outnumber chance.
 
-    Chance is counted by pairing again with the partners' times half a gradient out.
+    Also returns whether they clearly do. Both have a last entry for all runs together. Chance is
+    counted by pairing again with the partners' times half a gradient out.
     """
     X, span, n_runs = sample.X, grid[-1] - grid[0], len(sample.start) - 1
     limits = 2.0 ** np.arange(-8, 14, 0.5)
@@ -119,5 +120,4 @@ def mz_agreement(
     by_run[:, -1] = counts.sum(axis=1)
     real, chance = by_run
     significance = (real - chance) / np.sqrt(real + chance + 1)
-    best, clear = limits[significance.argmax(axis=1)], significance.max(axis=1) > _SIGNIFICANT
-    return np.where(clear, best, best[-1])[:-1] if clear[-1] else None
+    return limits[significance.argmax(axis=1)], significance.max(axis=1) > _SIGNIFICANT

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from skda._backend import Backend
+from skda._kernels import annealing_em as em
+from skda.annealing._index import CentreIndex
+from skda.annealing._mixture import Mixture
+from skda.annealing._pieces import find_pieces
+from skda.annealing._widths import Widths
+from tests.annealing import naive
+
+seeds = st.integers(0, 10**6)
+
+
+def mixture_of(X, n_centres):
+    mixture = Mixture(X, np.ones(len(X)), n_centres, Backend())
+    mixture.position[0] = X[0]
+    mixture.add(X[1:n_centres])
+    mixture.mass[:] = len(X) / n_centres
+    return mixture
+
+
+@pytest.mark.parametrize("cutoff", [np.inf, 1.5])
+@pytest.mark.parametrize(("n_features", "n_centres"), [(1, 5), (2, 8), (2, 250), (5, 20)])
+def test_an_em_step_on_neighbour_lists_is_the_dense_one(n_features, n_centres, cutoff):
+    side = 2.5 * n_centres ** (1 / n_features)
+    X = np.random.default_rng(0).uniform(0, side, (1500, n_features))
+    p = np.full(n_centres, 1 / n_centres)
+    memberships, energy = naive.expect(X, X[:n_centres], p, 0.2, cutoff)
+    centres, p = naive.maximise(X, memberships)
+
+    mixture = mixture_of(X, n_centres)
+    assert mixture.equilibrate(0.2, cutoff, 1, 0.0) == pytest.approx(energy, rel=1e-3)
+    # Past 24 centres the lists cannot hold them all, and a few of these random ones lose a little.
+    summary = np.max if n_centres <= 24 else np.mean
+    assert summary(np.abs(mixture.position - centres)) < 0.01
+    assert summary(np.abs(mixture.mass / (p * len(X)) - 1)) < 0.01
+
+
+@given(seeds, st.integers(1, 3), st.floats(0.02, 5))
+def test_free_energy_does_not_rise_at_a_fixed_temperature(seed, n_features, temperature):
+    X = np.random.default_rng(seed).normal(0, 2, (80, n_features))
+    mixture = mixture_of(X, 6)
+    mixture.equilibrate(temperature, np.inf, 0, 0.0)
+    (points,), piece, sums = mixture.blocks, np.zeros(1, np.int64), np.empty((6, n_features + 1))
+    climate, energies = em.Climate(temperature, temperature, np.inf, 40.0), []
+    for _ in range(15):
+        em.equilibrate(points, mixture.centres, piece, climate, 1, -1.0, sums)
+        energies.append(points.free_energy.sum())
+    assert (np.diff(energies) <= 1e-9 * np.abs(energies).max()).all()
+
+
+def test_the_split_axis_is_the_top_eigenvector():
+    X = np.random.default_rng(0).normal(size=(500, 4)) @ np.diag([1, 3, 0.5, 1])
+    mixture = mixture_of(X @ np.linalg.qr(X[:4])[0], 1)
+    mixture.equilibrate(0.0, np.inf, 2, 0.0)
+    axis, variance, _ = mixture.widest_directions()
+    values, vectors = np.linalg.eigh(np.cov(mixture.blocks[0].position.T, bias=True))
+    assert variance[0] == pytest.approx(values[-1], rel=1e-4)
+    assert abs(axis[0] @ vectors[:, -1]) == pytest.approx(1, abs=1e-4)
+
+
+@given(seeds, st.integers(1, 4), st.integers(1, 120), st.sampled_from([0.7, np.inf]))
+def test_the_tree_finds_what_a_full_search_does(seed, n_features, n_centres, cutoff):
+    rng = np.random.default_rng(seed)
+    centres, X = rng.integers(-8, 8, (2, n_centres, n_features)) / 2
+    width, handicap = 1 + 0.5 * np.abs(centres), rng.uniform(0, 1, n_centres)
+    found, cost = CentreIndex(centres, width, handicap, cutoff).search(X, Backend(), 3)
+
+    squared = naive.squared_widths(X, centres, 1, 0.5)
+    full = np.where(squared <= cutoff**2, squared / 2 + handicap, np.inf)
+    full = np.c_[full, np.full((len(X), 3), np.inf)]
+    np.testing.assert_allclose(cost, np.sort(full)[:, :3])
+    np.testing.assert_array_equal(found, np.where(np.isinf(cost), -1, np.argsort(full)[:, :3]))
+
+
+@given(seeds, st.integers(1, 3))
+def test_points_of_different_pieces_are_a_gap_apart(seed, n_features):
+    X = np.random.default_rng(seed).uniform(0, 40, (60, n_features)).round()
+    order, start = find_pieces(X, 2.0, 0)
+    piece = np.repeat(np.arange(len(start) - 1), np.diff(start))[np.argsort(order)]
+    near = np.abs(X[:, None] - X).max(axis=2) <= 2
+    assert (piece[:, None] == piece)[near].all()
+
+
+def test_pieces_are_cut_along_every_axis():
+    X = np.array([[0, 0], [1, 0], [1, 9], [9, 0], [9.5, 1.0]])
+    assert sorted(np.diff(find_pieces(X, 2.0, 0)[1])) == [1, 2, 2]
+
+
+def test_flattening_makes_every_width_one():
+    widths = Widths(np.array([2.0, 0.0, 0.5]), np.array([0.0, 1e-3, 0.1]))
+    X = np.random.default_rng(0).normal(0, 100, (50, 3))
+    moved = widths.flatten(X + 1e-3 * widths.at(X)) - widths.flatten(X)
+    np.testing.assert_allclose(np.abs(moved), 1e-3, rtol=1e-3)
+    np.testing.assert_allclose(widths.unflatten(widths.flatten(X)), X, rtol=1e-9)
