@@ -1,0 +1,117 @@
+"""DeterministicAnnealing beside OpenMS, scikit-learn and bkmeans."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from sklearn.cluster import KMeans
+from sklearn.datasets import make_blobs
+
+from asv_bench.targets.harness import Row, best_time, data_path, memory_growth, speedup, target
+from asv_bench.targets.openms import link_with_kd
+from skda import DeterministicAnnealing
+from skda.datasets import make_lcms_peaks, make_touching_blobs
+from skda.metrics import pair_f1_score
+
+PAPER = {"scale": (0, 2.35), "relative_scale": (5.98e-6, 0), "cutoff": 2}
+
+
+def timed(
+    X: np.ndarray, repeats: int = 3, **params: object
+) -> tuple[float, DeterministicAnnealing]:
+    return best_time(partial(DeterministicAnnealing(**params).fit, X), repeats)
+
+
+def points(name: str) -> tuple[np.ndarray, np.ndarray]:
+    X, truth = (np.loadtxt(data_path(f"points/{name}.{part}.gz")) for part in ("data", "labels0"))
+    return X, truth
+
+
+def f1_on_peaks(crowding: float) -> float:
+    X, truth, _ = make_lcms_peaks(crowding=crowding)
+    return pair_f1_score(truth, DeterministicAnnealing(**PAPER).fit_predict(X))
+
+
+@target("A1")
+def peaks() -> Iterator[Row]:
+    yield Row("F1, 241,605 peaks", f1_on_peaks(1), at_least=0.995)
+
+
+@target("A2")
+def crowded_peaks() -> Iterator[Row]:
+    yield Row("F1, 30 times as crowded", f1_on_peaks(30), at_least=0.968)
+
+
+@target("A3")
+def speed() -> Iterator[Row]:
+    X, _, run = make_lcms_peaks()
+    table = pd.DataFrame({"mz": X[:, 0], "rt": X[:, 1], "run": run})
+    theirs = min(link_with_kd(table, 5.98, 2.35, warp=False)[0] for _ in range(2))
+    yield speedup("speed over OpenMS KD", timed(X, 5, **PAPER)[0], theirs, at_least=5)
+
+
+@target("A4")
+def growth() -> Iterator[Row]:
+    small, _ = timed(make_lcms_peaks()[0], 5, **PAPER)
+    X, _, _ = make_lcms_peaks(2_416_050)
+    large, model = timed(X, **PAPER)
+    yield Row("time for 10 times the peaks", large / small, at_most=13, detail=f"{large:.3g} s")
+    yield Row("memory growth, MB", memory_growth(partial(model.fit, X)), at_most=1000)
+
+
+@target("A5")
+def sheet() -> Iterator[Row]:
+    X, truth = make_touching_blobs()
+    ours, model = timed(X, scale=1, cutoff=2)
+    yield Row("F1, 6,400 touching blobs", pair_f1_score(truth, model.labels_), at_least=0.98)
+    theirs, _ = best_time(partial(KMeans(6400, random_state=0).fit, X), 1)
+    yield speedup("speed over KMeans", ours, theirs, at_least=4)
+    large, _ = timed(make_touching_blobs(253)[0], 2, scale=1, cutoff=2)
+    yield Row("time for 10 times the blobs", large / ours, at_most=15, detail=f"{large:.3g} s")
+
+
+@target("A6")
+def inertia() -> Iterator[Row]:
+    ratios = {}
+    for name in ("a1", "a3", "birch1", "r15", "s1", "s2", "s4", "unbalance"):
+        X, truth = points(name)
+        centres = pd.DataFrame(X).groupby(truth).mean().to_numpy()
+        reference = KMeans(len(centres), init=centres, tol=0).fit(X).inertia_
+        ratios[name] = DeterministicAnnealing(len(centres)).fit(X).inertia_ / reference
+    worst = max(ratios, key=ratios.get)
+    what = "inertia over Lloyd's from the true centres, worst of 8 sets"
+    yield Row(what, ratios[worst], at_most=1.001, detail=f"{worst}, {ratios[worst]:.5f}")
+
+
+def beside_bkmeans(name: str, X: np.ndarray, count: int) -> Row:
+    from bkmeans import BKMeans
+
+    ours, model = timed(X, 2, n_clusters=count)
+    theirs, peer = best_time(partial(BKMeans(n_clusters=count, random_state=0).fit, X), 2)
+    row = speedup(f"speed over bkmeans, {name}", ours, theirs)
+    return row._replace(detail=f"{row.detail}; inertia {model.inertia_ / peer.inertia_:.4f} of its")
+
+
+@target("A7")
+def birch() -> Iterator[Row]:
+    yield beside_bkmeans("birch1", points("birch1")[0], 100)
+
+
+@target("A7-shapes")
+def other_shapes() -> Iterator[Row]:
+    for n_rows, n_features, count in [
+        (1000, 2, 10),
+        (20_000, 2, 1000),
+        (20_000, 50, 100),
+        (500, 20_000, 8),
+    ]:
+        X, _ = make_blobs(n_rows, n_features, centers=count, random_state=0)
+        yield beside_bkmeans(f"{n_rows:,} x {n_features:,}, k = {count:,}", X, count)
+
+
+@target("A8")
+def chosen_count() -> Iterator[Row]:
+    for name, count in (("s1", 15), ("r15", 15), ("a1", 20)):
+        found = DeterministicAnnealing().fit(points(name)[0]).n_clusters_
+        yield Row(f"clusters in {name} with no parameters", found, count, count)

@@ -1,0 +1,54 @@
+"""The cost of importing skda and of a first fit, each in a new process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from asv_bench.targets.harness import Row, target
+
+FIRST_FITS = {
+    "DeterministicAnnealing": ("scale=1, cutoff=2", "make_touching_blobs(8)[0]"),
+    "TemporalPatternMiner": ("", "make_time_courses(500)[0]"),
+    "SphericalKMeans": ("4", "make_spiked_mixture(500)[0]"),
+    "MemoryConstrainedSpectral": ("4", "make_spiked_mixture(500)[0]"),
+    "PeakMatcher": (
+        "",
+        "(lambda X, _, run: dict(mz=X[:, 0], rt=X[:, 1], run=run))(*make_lcms_peaks(5000, n_runs=5))",
+    ),
+}
+
+
+def seconds_in_new_process(setup: str, statement: str, cache: str) -> float:
+    code = (
+        f"from time import perf_counter as now\n{setup}\nt = now()\n{statement}\nprint(now() - t)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+
+
+@target("U1")
+def importing() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        ours, theirs = (
+            min(seconds_in_new_process("", statement, cache) for _ in range(5))
+            for statement in ("from skda import *", "import sklearn.cluster")
+        )
+        compiled = len(list(Path(cache).rglob("*.nbc")))
+    detail = f"{ours:.3g} s against {theirs:.3g} s"
+    yield Row(
+        "import of all four, over sklearn.cluster's", ours / theirs, at_most=1.5, detail=detail
+    )
+    yield Row("kernels compiled by the import", compiled, at_most=0)
+
+
+@target("U2")
+def first_fit() -> Iterator[Row]:
+    imports = "from skda import *; from skda.datasets import *; from skda.lcms import PeakMatcher"
+    for name, (arguments, data) in FIRST_FITS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            job = f"{imports}; X = {data}", f"{name}({arguments}).fit(X)", cache
+            cold, warm = seconds_in_new_process(*job), seconds_in_new_process(*job)
+        yield Row(f"first fit of {name}, s", cold, at_most=20, detail=f"{warm:.2f} s once cached")
