@@ -1,0 +1,18 @@
+"""Pictures of images, patterns and peaks, in colours that are safe for colour-blind readers."""
+
+from skda.plot._images import ion_image, segment_map
+from skda.plot._paths import cluster_counts, drift_curves, eigengap
+from skda.plot._patterns import pattern_panels
+from skda.plot._peaks import peak_map
+from skda.plot._spectra import mean_spectra
+
+__all__ = [
+    "cluster_counts",
+    "drift_curves",
+    "eigengap",
+    "ion_image",
+    "mean_spectra",
+    "pattern_panels",
+    "peak_map",
+    "segment_map",
+]

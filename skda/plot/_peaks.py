@@ -1,0 +1,161 @@
+"""Peaks with their centres, cutoff ellipses and sponge."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
+
+from skda._extras import require
+from skda._typing import Array
+from skda.plot._style import axes_or_new, colours, legend_beside, thin
+
+_MOST_POINTS = 50_000
+_MOST_CENTRES = 2_000
+_MOST_WIDTHS = 250  # along an axis: with more, an ellipse is only a few dots wide
+_ZOOM_WIDTHS = 50
+
+
+class _Scene(NamedTuple):
+    points: Array
+    labels: Array
+    centres: Array
+    widths: Array | None  # of each cluster, along both axes
+    axis_names: tuple[str, str]
+
+
+def peak_map(model: Any, X: Any = None, *, window: Any = "auto", ax: Any = None) -> Any:
+    """Draw the points by cluster, with the centres, the cutoff round each, and the sponge.
+
+    Without a cutoff, the ellipses show one width. At most 50,000 points are drawn, and centres
+    and ellipses only if the window holds 2,000 or fewer.
+
+    Parameters
+    ----------
+    model : DeterministicAnnealing or PeakMatcher
+        A fitted model.
+    X : array-like of shape (n_points, n_features), optional
+        For DeterministicAnnealing, the points, of which two features are drawn: the first two.
+        A PeakMatcher needs none: its own peaks are drawn as they lie after alignment.
+    window : "auto", "all" or ((left, right), (bottom, top)), default="auto"
+        The part to draw. "auto" is all if the ellipses are then large enough to see, and
+        otherwise the stretch of 50 widths that holds the most clusters.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skda import DeterministicAnnealing, plot
+    >>> peaks = [[500.001, 60.0], [500.002, 60.5], [500.02, 70.0]]
+    >>> model = DeterministicAnnealing(scale=(0, 2.35), relative_scale=(6e-6, 0), cutoff=2)
+    >>> ax = plot.peak_map(model.fit(peaks), peaks, window=((499.99, 500.03), (50, 80)))
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['member', 'sponge', 'centre', 'cutoff']
+    """
+    check_is_fitted(model)
+    scene = _of_matcher(model, X) if hasattr(model, "corrected_") else _of_annealing(model, X)
+    low, high = _choose_window(scene, window).T
+    ax = axes_or_new(ax)
+    inside = np.flatnonzero(((scene.points >= low) & (scene.points <= high)).all(axis=1))
+    shown = thin(inside, _MOST_POINTS)
+    drawn = _draw_points(ax, scene.points[shown], scene.labels[shown])
+    radii = None if scene.widths is None else scene.widths * (model.cutoff or 1)
+    reach = 0 if radii is None else radii
+    near = ((scene.centres + reach >= low) & (scene.centres - reach <= high)).all(axis=1)
+    if near.sum() <= _MOST_CENTRES:
+        drawn["centre"] = ax.scatter(*scene.centres[near].T, 25, "black", marker="+", lw=0.8)
+        if radii is not None:
+            name = "cutoff" if model.cutoff else "width"
+            drawn[name] = _draw_ellipses(ax, scene.centres[near], radii[near])
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.ticklabel_format(useOffset=False)
+    ax.locator_params("x", nbins=5)
+    ax.set_xlabel(scene.axis_names[0], parse_math=False, usetex=False)
+    ax.set_ylabel(scene.axis_names[1], parse_math=False, usetex=False)
+    if len(shown) < len(scene.points):
+        ax.set_title(f"{len(shown):,} of {len(scene.points):,} points", fontsize="medium")
+    legend_beside(ax, list(drawn.values()), list(drawn))
+    return ax
+
+
+def _of_matcher(matcher: Any, X: Any) -> _Scene:
+    if X is not None and np.shape(X)[:1] not in ((), (len(matcher.labels_),)):
+        raise ValueError("A PeakMatcher draws the peaks of its own fit, so leave X out.")
+    points, labels = matcher.corrected_, matcher.labels_
+    # The cutoff is measured from the plain mean, even where `consensus_` weights by intensity.
+    totals = [np.bincount(labels + 1, axis, matcher.n_clusters_ + 1)[1:] for axis in points.T]
+    sizes = np.bincount(labels + 1, minlength=matcher.n_clusters_ + 1)[1:]
+    centres = np.column_stack(totals)[sizes > 0] / sizes[sizes > 0, None]
+    in_da, in_ppm = (matcher.mz_da, 0) if matcher.mz_ppm_ is None else (0, matcher.mz_ppm_)
+    widths = [in_da, matcher.rt_tolerance_] + centres * [1e-6 * in_ppm, 0]
+    return _Scene(points, labels, centres, widths, ("m/z", "retention time"))
+
+
+def _of_annealing(model: Any, X: Any) -> _Scene:
+    if not hasattr(model, "relative_scale"):
+        kind = type(model).__name__
+        raise ValueError(f"model must be a DeterministicAnnealing or a PeakMatcher, got {kind}.")
+    if X is None:
+        raise ValueError("X is needed, since DeterministicAnnealing does not keep its points.")
+    labels, centres = model.predict(X), model.cluster_centers_
+    points = check_array(X, dtype=np.float64, ensure_min_features=2)[:, :2]
+    widths = None
+    if model.scale is not None or model.relative_scale is not None:
+        scale, relative = (0 if s is None else s for s in (model.scale, model.relative_scale))
+        widths = (np.asarray(scale) + np.asarray(relative) * np.abs(centres))[:, :2]
+    x, y = getattr(model, "feature_names_in_", ["feature 0", "feature 1"])[:2]
+    return _Scene(points, labels, centres[:, :2], widths, (x, y))
+
+
+def _choose_window(scene: _Scene, window: Any) -> Array:
+    """Return the two ends of each axis."""
+    if not isinstance(window, str) or window not in ("auto", "all"):
+        return _check_window(window)
+    ends = np.column_stack([scene.points.min(axis=0), scene.points.max(axis=0)])
+    span = ends[:, 1] - ends[:, 0]
+    margin = np.where(span > 0, 0.04 * span, 1e-6 * np.abs(ends[:, 0]) + 1e-6)
+    if scene.widths is None or not len(scene.centres):
+        return ends + np.outer(margin, [-1, 1])
+    width = np.median(scene.widths, axis=0)
+    ends += np.outer(np.maximum(margin, 2.5 * width), [-1, 1])
+    if window == "auto" and (too_long := span > _MOST_WIDTHS * width).any():
+        tiles = np.floor(scene.centres / (_ZOOM_WIDTHS * width)) * too_long
+        _, tile, counts = np.unique(tiles @ [1, 1j], return_inverse=True, return_counts=True)
+        crowd = tile == counts.argmax()
+        middle = (scene.centres[crowd].min(axis=0) + scene.centres[crowd].max(axis=0)) / 2
+        half = 0.55 * _ZOOM_WIDTHS * scene.widths[crowd].max(axis=0)
+        ends[too_long] = np.column_stack([middle - half, middle + half])[too_long]
+    return ends
+
+
+def _check_window(window: Any) -> Array:
+    try:
+        ends = np.array(window, dtype=np.float64)
+    except (TypeError, ValueError):
+        ends = np.empty(0)
+    if ends.shape != (2, 2) or not np.isfinite(ends).all() or (ends[:, 0] >= ends[:, 1]).any():
+        raise ValueError(
+            f"window must be 'auto', 'all' or ((left, right), (bottom, top)), got {window!r}."
+        )
+    return ends
+
+
+def _draw_points(ax: Any, points: Array, labels: Array) -> dict[str, Any]:
+    size, sponge = float(np.clip(20_000 / (len(points) + 1), 1, 14)), labels < 0
+    # Consecutive labels are neighbours, so six colours in turn tell them apart.
+    shades = colours(labels[~sponge] % 6)
+    drawn = {"member": ax.scatter(*points[~sponge].T, size, shades, linewidths=0)}
+    drawn["sponge"] = ax.scatter(*points[sponge].T, 1.5 * size, "0.45", marker="x", lw=0.7)
+    return {name: marks for name, marks in drawn.items() if len(marks.get_offsets())}
+
+
+def _draw_ellipses(ax: Any, centres: Array, radii: Array) -> Any:
+    angles = np.linspace(0, 2 * np.pi, 49)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    outlines = centres[:, None] + radii[:, None] * circle
+    collections = require("matplotlib.collections", "plot")
+    return ax.add_collection(collections.LineCollection(outlines, color="0.25", linewidth=0.6))

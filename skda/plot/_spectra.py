@@ -1,0 +1,81 @@
+"""The mean spectrum of each segment."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skda._backend import row_blocks
+from skda._typing import Array, Matrix
+from skda.plot._style import axes_or_new, check_labels, colours
+
+_BLOCK_VALUES = 2**22
+_MOST_SLOTS = 4096
+
+
+def mean_spectra(X: Any, labels: Any, *, mz: Any = None, ax: Any = None) -> Any:
+    """Draw the segments' mean spectra one below another, each scaled to its tallest peak.
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n_pixels, n_bins)
+        The spectra. They are read once, by blocks, so they may be memory-mapped.
+    labels : array-like of int, of shape (n_pixels,)
+        The segment of each pixel. Pixels labelled -1 take no part.
+    mz : array-like of shape (n_bins,), optional
+        The m/z of each bin. By default the bins are numbered.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skda import plot
+    >>> ax = plot.mean_spectra([[9, 1], [7, 1], [0, 5]], [0, 0, 1], mz=[741.5, 798.5])
+    >>> len(ax.lines)
+    2
+    """
+    X = check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
+    places = np.arange(X.shape[1]) if mz is None else np.asarray(mz, np.float64)
+    if places.shape != X.shape[1:] or not np.isfinite(places).all():
+        raise ValueError(f"mz must be {X.shape[1]} finite numbers, got the shape {places.shape}.")
+    segments, means = segment_means(X, check_labels(labels, X.shape[0]))
+    if not np.isfinite(means).all():
+        raise ValueError("X contains NaN or infinity.")
+    ax = axes_or_new(ax)
+    for row, (mean, colour) in enumerate(zip(means, colours(segments), strict=True)):
+        bins = _visible_bins(places, mean)
+        heights = 0.9 * mean[bins] / (np.ptp(np.append(mean, 0)) or 1.0)
+        path = np.outer(heights, [0, 1, 0]).ravel() - row
+        ax.plot(places[bins].repeat(3), path, color=colour, linewidth=0.9)
+    ax.set_yticks(-np.arange(len(segments)), segments.astype(str))
+    ax.set(xlabel="bin" if mz is None else "m/z", ylabel="segment")
+    return ax
+
+
+def segment_means(X: Matrix, labels: Array) -> tuple[Array, Array]:
+    """Return the segments' labels, ascending, and their mean rows."""
+    inside = np.flatnonzero(labels >= 0)
+    segments, places, sizes = np.unique(labels[inside], return_inverse=True, return_counts=True)
+    shape = len(segments), len(labels)
+    shares = sparse.csc_array((1 / sizes[places], (places, inside)), shape)
+    means = np.zeros((len(segments), X.shape[1]))
+    for rows in row_blocks(len(labels), max(1, _BLOCK_VALUES // X.shape[1])):
+        part = shares[:, rows] @ X[rows]
+        means += part.toarray() if sparse.issparse(part) else part
+    return segments, means
+
+
+def _visible_bins(places: Array, heights: Array) -> Array:
+    """Return the bins in order of m/z: of very many, the highest and lowest in each narrow slot."""
+    bins = np.arange(len(places))
+    if len(bins) > 2 * _MOST_SLOTS:
+        slots = ((places - places.min()) / (np.ptp(places) or 1.0) * _MOST_SLOTS).astype(int)
+        order = np.lexsort((heights, slots))
+        changes = np.diff(slots[order]) > 0
+        bins = order[np.r_[True, changes] | np.r_[changes, True]]
+    return bins[np.argsort(places[bins], kind="stable")]

@@ -1,0 +1,66 @@
+"""What the pictures share: colours, axes, and text that is drawn as it is."""
+
+from typing import Any
+
+import numpy as np
+
+from skda._extras import require
+from skda._typing import Array
+
+# Okabe and Ito's eight come first. Each of the rest is the colour furthest, in CAM02-UCS, from
+# those before it and from white and `UNASSIGNED`, under normal vision and all three dichromacies.
+PALETTE = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"),
+    *("#444444", "#550066", "#883300", "#002200", "#2211CC", "#AAFFAA", "#666677", "#220022"),
+    *("#99CC77", "#9977FF", "#CCAAAA", "#776644"),
+)
+BLUE, VERMILION = PALETTE[0], PALETTE[5]
+UNASSIGNED = "#DDDDDD"
+
+_LONGEST_NAME = 40
+
+
+def colours(labels: Array) -> Array:
+    """Return each label's RGBA. A label has the same colour in every picture."""
+    table = require("matplotlib.colors", "plot").to_rgba_array([*PALETTE, UNASSIGNED])
+    return table[np.where(labels < 0, -1, labels % len(PALETTE))]
+
+
+def axes_or_new(ax: Any) -> Any:
+    """Return `ax`, or the axes of a new pyplot figure."""
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def legend_beside(ax: Any, handles: list[Any], names: list[Any], **options: Any) -> None:
+    """Put a legend to the right of `ax`. The names are plain text, whatever they hold."""
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
+    # Names are set afterwards, since older matplotlib drops those that begin with an underscore.
+    legend = ax.legend(handles, ["?"] * len(handles), **place, **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=_shorten(str(name)), parse_math=False, usetex=False)
+
+
+def _shorten(name: str) -> str:
+    """Cut out the middle of a long name: runs mostly differ at their ends."""
+    name = "".join(character if character.isprintable() else " " for character in name)
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}\u2026{name[-half:]}"
+
+
+def thin(rows: Array, most: int) -> Array:
+    """Return at most `most` of the rows, in order, and the same ones every time."""
+    if len(rows) <= most:
+        return rows
+    return rows[np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False))]
+
+
+def check_labels(labels: Any, n_rows: int) -> Array:
+    """Return one integer a row."""
+    labels = np.asarray(labels)
+    if labels.shape != (n_rows,) or labels.dtype.kind not in "biu":
+        raise ValueError(
+            f"labels must be {n_rows} integers, one a pixel, got {labels.dtype} {labels.shape}."
+        )
+    return labels.astype(np.int64)
