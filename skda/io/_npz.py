@@ -25,8 +25,11 @@ class _Member(NamedTuple):
     dtype: np.dtype[Any]
 
 
-def read_npz(path: FilePath) -> Image:
-    """Return the image in an .npz with `X`, `coords` and maybe `mz`. Nothing is unpickled."""
+def read_npz(path: FilePath, *, memmap: Path | None = None) -> Image:
+    """Return the image in an .npz with `X`, `coords` and maybe `mz`. Nothing is unpickled.
+
+    `memmap` is a new .npy file to stream `X` to, as in `read_imzml`.
+    """
     path = check_path(path)
     with path.open("rb") as stream:
         with blaming(path, ".npz file"):
@@ -40,7 +43,8 @@ def read_npz(path: FilePath) -> Image:
             raise fault(path, "mz holds a value that is not finite.")
         fits_float32 = np.can_cast(members["X"].dtype, np.float32)
         dtype = np.dtype(np.float32 if fits_float32 else np.float64)
-        X = store(path, _blocks(path, members["X"]), shape, dtype)
+        advice = " Choose another disk with memmap=."
+        X = store(path, _blocks(path, members["X"]), shape, dtype, memmap, advice)
     coords = coords.astype(np.int64 if (coords % 1 == 0).all() else np.float64)
     if coords.shape[1] == 3 and (coords[:, 2] == coords[0, 2]).all():
         coords = coords[:, :2].copy()

@@ -80,6 +80,10 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def transform(self, X: Any, coords: Any = None) -> Array:
         """Smooth the pixels of X among themselves. The result is dense, even for sparse X."""
+        return self._smooth(X, coords)
+
+    def _smooth(self, X: Any, coords: Any, out: Array | None = None) -> Array:
+        """Smooth into a new array, or into `out`: zeros of the type of X, which may be mapped."""
         check_is_fitted(self)
         if (coords is None) == (self._n_bins == self.n_features_in_):
             raise ValueError(
@@ -92,11 +96,12 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Estimator):
             warnings.warn(
                 f"Most pixels have no neighbour within reach of sigma={self.sigma}. Check that "
                 "the coordinates were given, and that they count pixels, not micrometres.",
-                stacklevel=2,
+                stacklevel=3,
             )
         values = X.toarray() if sparse.issparse(X) else X
+        out = np.zeros((len(values), self._n_bins), values.dtype) if out is None else out
         with open_backend(None, self.n_jobs) as backend:
-            return smooth(values, self._n_bins, grid, window, self.method, backend)
+            return smooth(values, grid, window, self.method, backend, out)
 
     def fit_transform(self, X: Any, y: Any = None, coords: Any = None) -> Array:
         """Fit to X and smooth it."""

@@ -101,11 +101,11 @@ def _largest_magnitude(spectra: Array, backend: Backend) -> float:
 
 
 def smooth(
-    X: Array, n_bins: int, grid: Grid, window: Window, method: str, backend: Backend
+    X: Array, grid: Grid, window: Window, method: str, backend: Backend, out: Array
 ) -> Array:
-    """Return the first `n_bins` columns of X, smoothed."""
+    """Smooth the first columns of X into `out`, which holds zeros, and return it."""
+    n_bins = out.shape[1]
     scale = 1 / max(_largest_magnitude(X[:, :n_bins], backend), float(np.finfo(X.dtype).tiny))
-    out = np.zeros((len(X), n_bins), X.dtype)
     image = read_only(X), grid[:], window[:]  # as plain tuples
 
     def gaussian(pixels: slice) -> None:
