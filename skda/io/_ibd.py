@@ -18,7 +18,7 @@ from skda.io._report import Report, fault
 
 _UUID = "IMS:1000080"
 _CHECKSUMS = {"IMS:1000091": "sha1", "IMS:1000092": "sha256", "IMS:1000090": "md5"}
-_ADVICE = "To read it anyway, turn off verify=."
+_ADVICE = "To read it anyway, give verify=False."
 
 
 def find_ibd(path: Path) -> Path:

@@ -16,7 +16,7 @@ def write_table(frame: Any, path: FilePath) -> None:
     """
     path = check_path(path)
     levels = [i for i, name in enumerate(frame.index.names) if name is not None]
-    names = [str(frame.index.names[i]) for i in levels] + _column_names(frame)
+    names = [str(frame.index.names[i]) for i in levels] + column_names(frame)
     columns = [frame.index.get_level_values(i) for i in levels] + [c for _, c in frame.items()]
     cells = [_cells(column) for column in columns]
     table = pa.Table.from_arrays(cells, [protect(name) for name in names])
@@ -28,7 +28,7 @@ def write_table(frame: Any, path: FilePath) -> None:
         arrow_csv.write_csv(table, stream, arrow_csv.WriteOptions(delimiter=delimiter))
 
 
-def _column_names(frame: Any) -> list[str]:
+def column_names(frame: Any) -> list[str]:
     """Spell the columns of a table of time courses as `read_time_courses` reads them."""
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
     if frame.columns.names[0] == "time":

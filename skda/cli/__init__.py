@@ -1,0 +1,5 @@
+"""The `skda` command."""
+
+from skda.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,138 @@
+"""All that a command says: progress, warnings, notes, its summary or its one line of error."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+_MOST_NOTES = 12
+
+# Text that came from a file is quoted in messages, and is never an option.
+_QUOTED = r"""(?<!\w)'(?:[^'\\]|\\.)*'|(?<!\w)"(?:[^"\\]|\\.)*\""""
+_OPTION = r"(?<![\w/\\.-])(?P<name>[a-z_]+)\b(?P<sign>=(?P<value>'[^']*'|True|False|-?\d)?)?"
+
+
+class Console:
+    """Keeps warnings and the summary until the work is done, so that a failure is one line."""
+
+    def __init__(self, command: str, flags: Mapping[str, str], files: Iterable[Path]) -> None:
+        self.is_terminal = sys.stderr.isatty()
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.left_out: dict[str, int] = {}
+        self._summary: list[str] = []
+        self._command, self._flags = command, flags
+        stems = sorted((str(path.parent / path.stem) for path in files), key=len, reverse=True)
+        paths = [re.escape(stem) + r"(?:\.\w+)?(?=[:,]| and )" for stem in stems]
+        self._words = re.compile("|".join([*paths, _QUOTED, _OPTION]))
+
+    def spell(self, message: str) -> str:
+        """Return a message on one line, with the options of functions spelled as flags."""
+        line = "".join(c if c.isprintable() else " " for c in message).strip()
+        return self._words.sub(self._as_flag, line)
+
+    def _as_flag(self, match: re.Match[str]) -> str:
+        name, value = match["name"], match["value"]
+        # Without an underscore, a name may be an ordinary word.
+        is_subject = match.start() == 0 and match.string.startswith((" must", " has"), match.end())
+        if name not in self._flags or not (match["sign"] or "_" in name or is_subject):
+            return match[0]
+        flag = self._flags[name]
+        if value == "False" and not flag.startswith("--no-"):
+            return f"--no-{flag[2:]}"
+        return flag if value in (None, "True", "False") else flag + " " + value.strip("'")
+
+    @contextmanager
+    def step(self, title: str) -> Iterator[None]:
+        """On a terminal, show what is being done for as long as it takes."""
+        if self.is_terminal:
+            _write(sys.stderr, f"{title} ...\r")
+        try:
+            yield
+        finally:
+            if self.is_terminal:
+                _write(sys.stderr, " " * (len(title) + 4) + "\r")
+
+    @contextmanager
+    def catching_warnings(self) -> Iterator[None]:
+        """Collect the warnings that are meant for users."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", category)
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each letter of a name
+            warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
+            yield
+
+    def warn(self, message: str) -> None:
+        """Report a doubt, once."""
+        if (line := self.spell(message)) not in self.warnings:
+            self.warnings.append(line)
+
+    def note(self, message: str) -> None:
+        """Report a choice that was made for the user."""
+        if (line := self.spell(message)) not in self.warnings:
+            self.notes.append(line)
+
+    def retract(self, words: str) -> None:
+        """Drop the notes and warnings with these words, which a later step has made untrue."""
+        self.notes = [line for line in self.notes if words not in line]
+        self.warnings = [line for line in self.warnings if words not in line]
+
+    def take_report(self, attrs: Mapping[str, Any]) -> None:
+        """Take over what a reader assumed and left out."""
+        for note in attrs["notes"]:
+            self.note(note)
+        for reason, n_rows in attrs["left_out"].items():
+            self.leave_out(reason, n_rows)
+
+    def leave_out(self, reason: str, n_rows: Any) -> None:
+        """Count rows that are in no cluster, or in no table."""
+        if n_rows:
+            self.left_out[self.spell(reason)] = int(n_rows)
+
+    def summarise(self, *lines: str) -> None:
+        """Add to the closing summary."""
+        self._summary += lines
+
+    def summarise_left_out(self) -> None:
+        """Add the rows that were left out, by reason."""
+        total = sum(self.left_out.values())
+        self.summarise(f"Left out: {count(total, 'row')}." if total else "No row was left out.")
+        self.summarise(*(f"  {n_rows:,}: {reason}" for reason, n_rows in self.left_out.items()))
+
+    def say(self, line: str) -> None:
+        """Print a line of the result now."""
+        _write(sys.stdout, line + "\n")
+
+    def finish(self) -> None:
+        """Print what was kept back."""
+        for line in self.warnings:
+            _write(sys.stderr, f"warning: {line}\n")
+        notes = self.notes[:_MOST_NOTES]
+        if len(self.notes) > _MOST_NOTES:
+            notes.append(f"{len(self.notes) - _MOST_NOTES} more are in the record.")
+        for line in [*(f"note: {note}" for note in notes), *self._summary]:
+            self.say(line)
+
+    def fail(self, message: str) -> None:
+        """Print the one line of a failure."""
+        _write(sys.stderr, f"skda {self._command}: error: {self.spell(message)}\n")
+
+
+def count(number: int, noun: str) -> str:
+    """Return a number with its noun, as in '1 run' or '1,200 peaks'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """Write, whatever the stream's encoding, and even if its reader has gone, as `head` does."""
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), end="", file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -1,0 +1,147 @@
+"""The output folder: a result appears in it whole or not at all, and destroys nothing else."""
+
+import itertools
+import json
+import os
+import shutil
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from skda.cli._signals import undisturbed
+
+RECORD = "record.json"
+
+# All that each command may write, so that a clash shows before the work is done.
+_MATCH = ("features.csv", "intensities.csv", "peaks.csv", "runs.csv", "drift.csv")
+_MATCH_MORE = ("features.consensusXML", "peaks.png", "drift.png", "annealing.png")
+_PATTERNS = ("series.csv", "patterns.csv", "patterns.png")
+_SEGMENT = ("labels.csv", "markers.csv", "mean_spectra.csv")
+_SEGMENT_MORE = ("segments.png", "markers.png", "mean_spectra.png", "eigengap.png")
+_DEMO = ("scores.csv", "peaks.csv", "series.csv", "labels.csv", "peaks.png", "annealing.png")
+_DEMO_MORE = ("patterns.png", "segments.png", "eigengap.png")
+NAMES = {
+    "match": (*_MATCH, *_MATCH_MORE),
+    "patterns": _PATTERNS,
+    "segment": (*_SEGMENT, *_SEGMENT_MORE),
+    "demo": (*_DEMO, *_DEMO_MORE),
+}
+
+
+class Output:
+    """Files are written to a hidden folder on the same disk, and then renamed into place."""
+
+    def __init__(self, arguments: Namespace, signals_received: list[int]) -> None:
+        self.folder: Path = arguments.output
+        self.set_aside: dict[str, str] = {}
+        self._target = Path(os.path.realpath(self.folder))
+        self._names = (*NAMES[arguments.command], RECORD)
+        self._force, self._inputs = arguments.force, arguments.files
+        self._signals_received = signals_received
+
+    def check(self) -> None:
+        """Refuse a folder that the result could not go to."""
+        self._check_clashes()
+        with self._hidden_folder() as hidden, self._blaming_folder():
+            (hidden / "new").joinpath(*self._target.relative_to(hidden.parent).parts).mkdir(
+                parents=True
+            )
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """Yield a folder to write to. If the block ends well, its files become the result."""
+        with self._hidden_folder() as hidden, self._blaming_folder():
+            new, old = hidden / "new", hidden / "old"
+            new.mkdir()
+            old.mkdir()
+            yield new
+            for path in new.iterdir():
+                with path.open("r+b") as stream:
+                    os.fsync(stream.fileno())  # a full disk may show only now
+            if self._signals_received:  # some libraries swallow the interrupt
+                raise KeyboardInterrupt
+            self._check_clashes()
+            with undisturbed():
+                self._target.parent.mkdir(parents=True, exist_ok=True)
+                _rename_all(self._plan(new, old))
+
+    @contextmanager
+    def _hidden_folder(self) -> Iterator[Path]:
+        nearest = next(p for p in (self._target, *self._target.parents) if os.path.lexists(p))
+        if not nearest.is_dir():
+            raise ValueError(f"{nearest}: this is a file, so it cannot hold the output.")
+        hidden = nearest / f".skda-{os.urandom(6).hex()}"
+        try:
+            with self._blaming_folder():
+                hidden.mkdir()
+            yield hidden
+        finally:
+            with undisturbed():
+                shutil.rmtree(hidden, ignore_errors=True)
+
+    @contextmanager
+    def _blaming_folder(self) -> Iterator[None]:
+        """Name the user's folder in an error, and not the hidden one."""
+        try:
+            yield
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else error
+            raise OSError(f"{self.folder}: the output cannot be written ({cause}).") from error
+
+    def _check_clashes(self) -> None:
+        for name in self._names:
+            if not os.path.lexists(path := self.folder / name):
+                continue
+            if self._is_input(path) or path.is_dir():
+                what = "a folder" if path.is_dir() else "an input"
+                raise ValueError(f"{path}: {what} has the name of an output. Choose another -o.")
+            if not self._force:
+                raise ValueError(f"{path}: the file exists. Give --force, or another -o.")
+
+    def _is_input(self, path: Path) -> bool:
+        inputs = filter(os.path.exists, self._inputs)
+        return os.path.exists(path) and any(map(path.samefile, inputs))
+
+    def _ours(self) -> set[str]:
+        """Return the files that an earlier run's record lists."""
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            record = json.loads((self._target / RECORD).read_bytes())
+            if record["program"] == "skda":
+                return {RECORD, *set(record["outputs"]).intersection(NAMES[record["command"]])}
+        return set()
+
+    def _plan(self, new: Path, old: Path) -> list[tuple[Path, Path]]:
+        """Return the renames. A record is there only while all the files that it lists are."""
+        if not self._target.exists():
+            return [(new, self._target)]
+        written, ours = sorted(os.listdir(new), key=lambda name: name == RECORD), self._ours()
+        renames = []
+        for name in sorted({*written, *ours}, key=lambda name: name != RECORD):
+            path = self._target / name
+            if not os.path.lexists(path) or path.is_dir() or self._is_input(path):
+                continue
+            if name not in ours:
+                self.set_aside[name] = _free_name(path)
+            renames.append(
+                (path, old / name if name in ours else path.parent / self.set_aside[name])
+            )
+        return renames + [(new / name, self._target / name) for name in written]
+
+
+def _free_name(path: Path) -> str:
+    names = (f"{path.stem}.old{number or ''}{path.suffix}" for number in itertools.count())
+    return next(name for name in names if not os.path.lexists(path.parent / name))
+
+
+def _rename_all(renames: list[tuple[Path, Path]]) -> None:
+    """Make all the renames, or none."""
+    done = []
+    try:
+        for source, target in renames:
+            source.rename(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.rename(source)
+        raise

@@ -1,0 +1,104 @@
+"""From a table of time courses to log ratios, with a stated rule for what its values are."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from skda._typing import Array
+from skda.cli._console import Console, count
+from skda.cli._settings import configure
+from skda.io._libraries import pd
+from skda.preprocessing import LogRatioTransformer
+
+# Where the log2 or log10 of intensities lie.
+_LOGARITHMS = (4, 40)
+
+
+def to_log_ratios(
+    table: Any, arguments: Namespace, console: Console
+) -> tuple[Any, LogRatioTransformer]:
+    """Return a column for each time but a first one of reference, and the step that made them."""
+    times, values = table.columns.get_level_values("time").to_numpy(), table.to_numpy()
+    scale = arguments.scale or _guess_scale(table, times, arguments.zero_is_missing, console)
+    if scale == "linear":
+        _check_linear(table, arguments.zero_is_missing, console)
+    reference = arguments.reference
+    if reference is None:
+        reference = _guess_reference(values, times, scale, table.attrs["scale"], console)
+    if reference == "none" and (times <= 0).any() and _is_level(values[:, times == times.min()]):
+        reference = "first"  # the ratios' own reference is among the columns
+    if reference == "none" and arguments.paired:
+        raise ValueError("--paired needs a time to take ratios to. Give it with reference=.")
+    if reference != "none" and np.ptp(times) == 0:
+        raise ValueError(f"{arguments.files[0]}: there is only one time, and a step needs two.")
+    step = configure(
+        LogRatioTransformer,
+        arguments,
+        times=None,
+        scale=scale,
+        reference=None if reference == "none" else reference,
+    )
+    ratios = pd.DataFrame(
+        step.fit_transform(table), table.index, pd.Index(step.times_, name="time")
+    )
+    ratios.attrs["time_unit"] = table.attrs["time_unit"]
+    return ratios, step
+
+
+def _is_level(values: Array) -> bool:
+    """Tell whether all values are 0 or all are 1, as ratios are at their reference."""
+    return set(np.unique(values[~np.isnan(values)]).tolist()) in ({0}, {1})
+
+
+def _guess_scale(table: Any, times: Array, zero_is_missing: bool | None, console: Console) -> str:
+    values = table.to_numpy()
+    start, known = values[:, times == times.min()], values[~np.isnan(values)]
+    if table.attrs["scale"] == "linear" and zero_is_missing is not False:
+        return "linear"
+    if (known < 0).any() or (_is_level(start) and np.nanmax(start) == 0):
+        return "log"
+    are_whole, positive = (known % 1 == 0).all(), known[known > 0]
+    if len(positive) < len(known) and (are_whole or zero_is_missing is False):
+        console.warn("The values hold zeros that count, so no logarithm was taken; see scale=.")
+        return "log"
+    if not are_whole and _LOGARITHMS[0] < positive.min() and positive.max() < _LOGARITHMS[1]:
+        console.warn(
+            f"All values lie between {_LOGARITHMS[0]} and {_LOGARITHMS[1]}, so they were taken "
+            "to be logarithms; scale= sets that."
+        )
+        return "log"
+    console.warn("No value is negative, so they were taken to be linear; scale= sets that.")
+    return "linear"
+
+
+def _check_linear(table: Any, zero_is_missing: bool | None, console: Console) -> None:
+    values = table.to_numpy()
+    if (negative := (values < 0).any(axis=1)).any():
+        raise ValueError(
+            f"{table.index[negative.argmax()]!r} has a negative value, which has no logarithm. "
+            "If these are logarithms already, give scale='log'."
+        )
+    if n_zeros := np.count_nonzero(values == 0):
+        if zero_is_missing is False:
+            raise ValueError("zero has no logarithm. To keep zeros as values, give scale='log'.")
+        console.retract("zeros were kept as values")
+        console.note(f"zero has no logarithm, so {count(n_zeros, 'value')} became missing.")
+
+
+def _guess_reference(
+    values: Array, times: Array, scale: str, stated_scale: str | None, console: Console
+) -> str:
+    """Return "first", or "none" if the values look like ratios to a time that is not there."""
+    if (times <= 0).any() or stated_scale == "linear":
+        return "first"
+    known = values[~np.isnan(values)]
+    if scale == "log" and (known < 0).any():
+        return "none"
+    logs = known if scale == "log" else np.log2(known[known > 0])
+    are_ratios = len(logs) and abs(np.median(logs)) < 1
+    console.warn(
+        f"There is no time 0, and the values were taken {'' if are_ratios else 'not '}to be "
+        "ratios to it; reference= sets that."
+    )
+    return "none" if are_ratios else "first"

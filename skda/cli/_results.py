@@ -1,0 +1,92 @@
+"""Write a command's tables, pictures and record."""
+
+import json
+import math
+import platform
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from skda import __version__
+from skda._extras import require
+from skda.cli._console import Console
+from skda.cli._output import RECORD, Output
+from skda.io._write_table import write_table
+
+# Raise this when a key of the record, or a column of a table, goes or changes its meaning.
+RECORD_FORMAT = 1
+
+_DOTS_PER_INCH = 130
+_NOT_SETTINGS = ("command", "files", "output", "force")
+
+
+class Results:
+    """The files of one run, on their way to the output folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def table(self, name: str, frame: Any) -> None:
+        """Write a DataFrame. A named index becomes the first column."""
+        write_table(frame, self.folder / name)
+
+    @contextmanager
+    def figure(self, name: str, size: tuple[float, float]) -> Iterator[Any]:
+        """Yield a figure to draw on, and save it. It needs no screen and no matplotlibrc."""
+        with require("matplotlib.style", "cli").context("default"):
+            figure = require("matplotlib.figure", "cli").Figure(size, layout="constrained")
+            yield figure
+            figure.savefig(self.folder / name, dpi=_DOTS_PER_INCH)
+
+    @contextmanager
+    def axes(self, name: str, size: tuple[float, float] = (8, 5)) -> Iterator[Any]:
+        """Yield the only axes of a figure."""
+        with self.figure(name, size) as figure:
+            yield figure.subplots()
+
+
+@contextmanager
+def writing(
+    arguments: Namespace, console: Console, output: Output, steps: list[Any], found: dict[str, Any]
+) -> Iterator[Results]:
+    """Yield the means to write a result, then add its record and put it in place.
+
+    `steps` are the estimators that were used, and `found` is what they found.
+    """
+    with console.step("Writing"), output.staging() as folder:
+        yield Results(folder)
+        names = sorted(path.name for path in folder.iterdir())
+        record = {
+            "format": RECORD_FORMAT,
+            "program": "skda",
+            "version": __version__,
+            "command": arguments.command,
+            "inputs": [str(path.absolute()) for path in arguments.files],
+            "settings": {k: v for k, v in vars(arguments).items() if k not in _NOT_SETTINGS},
+            "estimators": {type(step).__name__: step.get_params() for step in steps},
+            "found": found,
+            "left_out": console.left_out,
+            "notes": console.notes,
+            "warnings": console.warnings,
+            "outputs": names,
+            "libraries": {"python": platform.python_version()}
+            | {name: version(name) for name in ("numpy", "numba", "scikit-learn")},
+        }
+        (folder / RECORD).write_text(json.dumps(_plain(record), indent=2) + "\n", "ascii")
+    for name, kept in output.set_aside.items():
+        console.warn(f"No earlier record lists {name!r}, so that file was kept as {kept!r}.")
+    console.summarise(f"Wrote {', '.join(names)} and {RECORD} to {output.folder}")
+
+
+def _plain(value: Any) -> Any:
+    """Return what strict JSON can hold."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    is_infinite = isinstance(value, float) and not math.isfinite(value)
+    return str(value) if is_infinite or isinstance(value, Path) else value

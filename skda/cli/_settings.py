@@ -1,0 +1,18 @@
+"""Hand the flags on to the functions and estimators whose options they are."""
+
+from argparse import Namespace
+from typing import Any, TypeVar
+
+from skda._base import Estimator
+
+_Estimator = TypeVar("_Estimator", bound=Estimator)
+
+
+def pick(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Return those of the options that have a value."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def configure(kind: type[_Estimator], arguments: Namespace, **settings: Any) -> _Estimator:
+    """Return an estimator with each parameter that has a flag, and then with `settings`."""
+    return kind(**pick(arguments, *kind().get_params()) | settings)
