@@ -87,19 +87,20 @@ def assign(
 ) -> None:
     """Find each row's nearest centre and its squared distance, and add it to that centre's sum.
 
-    The last column of `sums` counts the rows.
+    A label that is not -1 on entry is taken as found. The last column of `sums` counts rows.
     """
     n_centres, n_columns = centres.shape
     point = np.empty(n_columns)
     for i in range(len(rows)):
         for j in range(n_columns):
             point[j] = points[rows[i], j]
-        label, least = 0, np.inf
-        for centre in range(n_centres):
+        label, least = np.intp(0), np.inf
+        first, last = (0, n_centres) if labels[i] < 0 else (labels[i], labels[i] + 1)
+        for centre in range(np.uint64(first), np.uint64(last)):
             square = 0.0
             for j in range(n_columns):
                 square += (point[j] - centres[centre, j]) ** 2
-            label = centre if square < least else label
+            label = np.intp(centre) if square < least else label
             least = min(square, least)
         labels[i], squares[i] = label, least
         for j in range(n_columns):

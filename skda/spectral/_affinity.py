@@ -126,7 +126,7 @@ def _tiles(
     left: Rows, right: Rows, row_bytes: int, workers: Workers, task: Callable[..., Any], upper: bool
 ) -> _Tiles:
     """Run a task on square tiles, which with their rows fit a thread's scratch."""
-    per_entry = 32 if sparse.issparse(left.X) or sparse.issparse(right.X) else 16
+    per_entry = 32 if sparse.issparse(left.X) or sparse.issparse(right.X) else 24
     root = math.isqrt(row_bytes**2 + 4 * per_entry * workers.scratch)
     side = min(max((root - row_bytes) // (2 * per_entry), 1), _TILE_SIDE)
     down, across = row_blocks(len(left.numbers), side), row_blocks(len(right.numbers), side)

@@ -144,7 +144,7 @@ def _held_bytes(job: Job, plan: Plan) -> int:
     if plan.method == "landmarks":
         kept += _landmark_bytes(job, plan.n_graph_rows) + 600 * plan.n_graph_rows
     if plan.method == "subsets":
-        kept += 16 * plan.n_subsets * min(n_rows, PROBE_ROWS) * k
+        kept += 24 * plan.n_subsets * (min(n_rows, PROBE_ROWS) + k) * k
     embedding = n_rows * k * job.itemsize
     sample = min(sample_size(k), job.n_total)
     steps = [
@@ -163,7 +163,7 @@ def _thread_bytes(job: Job, use_gram: bool) -> int:
     results = 4 * job.n_columns * (width * job.itemsize + 32) * (job.affinity == "cosine")
     gram = 3 * (job.n_columns + 1) ** 2 * job.itemsize * use_gram
     sums = 24 * job.n_clusters * (job.n_clusters + job.n_columns * job.refine)
-    return max(results, gram, sums) + 24 * job.n_columns + 2**15 * width // 8
+    return max(results, gram, sums) + 24 * job.n_columns + 4096 * width
 
 
 def _share_out(job: Job, spare: int, use_gram: bool = False) -> tuple[int, int] | None:
@@ -222,7 +222,7 @@ def _gram_pays(job: Job, plan: Plan) -> bool:
     """Tell whether the Gram matrix costs less than the iterations that it saves."""
     n_rows = job.n_total if plan.method == "exact" else plan.n_graph_rows
     is_full = job.n_stored * 4 * _GRAM_COLUMNS >= job.n_rows * job.n_columns**2
-    return job.affinity == "cosine" and job.n_columns <= min(_GRAM_COLUMNS, n_rows) and is_full
+    return job.affinity == "cosine" and job.n_columns <= min(_GRAM_COLUMNS, n_rows // 2) and is_full
 
 
 def _within(budget: int, attempt: Callable[[int], _Plan | None]) -> _Plan:

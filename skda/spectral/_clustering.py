@@ -1,6 +1,6 @@
 """Spectral clustering as plain functions: solve graphs, embed the rows, cluster the embedding."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from skda.spectral._cosine import CosineSpace, Solution
 from skda.spectral._graph import GraphSpace
 from skda.spectral._kmeans import assign, find_centres
 from skda.spectral._rows import StreamedRows, draw_rows, gather_rows
-from skda.spectral._subsets import Space, reconcile, route, seeded_subsets, spread_subsets
+from skda.spectral._subsets import Border, Space, reconcile, route, seeded_subsets, spread_subsets
 from skda.spectral._workers import Workers
 from skda.spherical._kmeans import nearest_centres, spherical_kmeans
 
@@ -35,7 +35,7 @@ class Model(NamedTuple):
     affinity: str
     solutions: list[Solution]
     width: int  # of the embedding
-    borders: list[tuple[Any, float]] | None = None  # of seeded subsets
+    borders: list[Border] | None = None  # of seeded subsets
     centres: Array = np.empty((0, 0))
     spectra: Array | None = None  # the centres after `refine`
 
@@ -83,7 +83,7 @@ def _solve_landmarks(space: Space, settings: Settings, plan: Plan, workers: Work
 
 def _solve(
     space: Space, settings: Settings, plan: Plan, workers: Workers
-) -> tuple[list[Solution], list[tuple[Any, float]] | None]:
+) -> tuple[list[Solution], list[Border] | None]:
     """Solve the plan's graphs. Seeded subsets also have borders."""
     n_members = workers.backend.sum(len(space.members))
     if n_members == 0:

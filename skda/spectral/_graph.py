@@ -41,7 +41,8 @@ def _sparse_weights(rows: Rows, affinity: Affinity, workers: Workers) -> Matrix:
     n_rows = len(rows.numbers)
     if affinity.name == "precomputed":
         links = _given_links(rows, rows, affinity)
-        return links - sparse.diags_array(links.diagonal())
+        links = sparse.triu(links, 1, "csr")
+        return links + links.T
     count = min(affinity.n_neighbors + 1, n_rows)
     neighbours = nearest_rows(rows, rows, count, affinity, workers)
     others = neighbours != np.arange(n_rows)[:, None]

@@ -6,7 +6,6 @@ Restarts run on a sample. The best of them is then settled on all rows.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from sklearn.cluster import kmeans_plusplus
 
 from skda._backend import Backend, row_blocks
@@ -16,6 +15,8 @@ from skda.spectral._rows import draw_rows, gather_rows
 from skda.spectral._workers import Workers
 
 _RESTARTS = 16
+_MOST_RELOCATIONS = 32
+_MANY_CENTRES = 32  # from here on, a matrix product finds the nearest sooner
 _MAX_STEPS = 300
 _SETTLED = 1e-8  # the sum of the centres' squared moves
 _SAME_POINT = 1e-9  # a squared distance that is only rounding error
@@ -38,19 +39,28 @@ class Assignment(NamedTuple):
 
 def assign(points: Array, index: Array, centres: Array, backend: Backend) -> Assignment:
     """Give the rows `points[index]` to their nearest centres. An unused centre is its own mean."""
-    labels, squares = np.empty(len(index), np.intp), np.empty(len(index))
-    shape = (len(centres), centres.shape[1] + 1)
+    labels, squares = np.full(len(index), -1, np.intp), np.empty(len(index))
+    shape, halves = (len(centres), centres.shape[1] + 1), np.vecdot(centres, centres) / 2
 
     def assign_block(rows: slice) -> Array:
+        if len(centres) >= _MANY_CENTRES:
+            scores = points[index[rows]].astype(np.float64, copy=False) @ centres.T
+            scores -= halves
+            labels[rows] = scores.argmax(axis=1)
         sums = np.zeros(shape)
         kernels.assign(points, index[rows], centres, labels[rows], squares[rows], sums)
         return sums
 
-    blocks = row_blocks(len(index), max(256, 2**21 // (centres.size + 32)))
+    blocks = row_blocks(len(index), 256 if len(centres) >= _MANY_CENTRES else 4096)
     sums = backend.sum(sum(backend.imap(assign_block, blocks), np.zeros(shape)))
     counts = sums[:, -1:]
     means = np.divide(sums[:, :-1], counts, out=centres.copy(), where=counts > 0)
     return Assignment(labels, squares, means, counts[:, 0], float(backend.sum(squares.sum())))
+
+
+def _squared_distances(centres: Array) -> Array:
+    squares = np.vecdot(centres, centres)
+    return np.maximum(squares + squares[:, None] - 2 * centres @ centres.T, 0)
 
 
 def _lloyd(points: Array, index: Array, centres: Array, backend: Backend) -> Assignment:
@@ -64,10 +74,13 @@ def _lloyd(points: Array, index: Array, centres: Array, backend: Backend) -> Ass
 
 def _best_start(sample: Array, n_clusters: int, seed: int, backend: Backend) -> Array:
     """Return the best centres of several runs on the sample, which the ranks share out."""
-    index, runs = np.arange(len(sample)), []
-    for number in range(backend.rank, _RESTARTS, backend.size):
-        seeds = kmeans_plusplus(sample.astype(np.float64), n_clusters, random_state=seed + number)
-        result = _lloyd(sample, index, seeds[0], backend.local())
+    index = np.arange(len(sample))
+    runs: list[tuple[float, int, Array]] = []
+    # Among many clusters every run has its flaws, so choosing the best gains less than relocating.
+    n_runs, points = min(_RESTARTS, 1 + 400 // n_clusters), sample.astype(np.float64)
+    for number in range(backend.rank, n_runs, backend.size):
+        seeds = kmeans_plusplus(points, n_clusters, random_state=seed + number)[0]
+        result = _lloyd(sample, index, seeds, backend.local())
         runs = [min([*runs, (result.inertia, number, result.means)])]
     return min(run for best in backend.gather(runs) for run in best)[2]
 
@@ -82,7 +95,7 @@ def _relocate(points: Array, index: Array, result: Assignment, backend: Backend)
     square, point = max(offer for rank in offers for offer in rank)
     counts, centres = result.counts, result.means.copy()
     shares = counts / np.maximum(counts + counts[:, None], 1)
-    merge_costs = cdist(centres, centres, "sqeuclidean") * shares * counts[:, None]
+    merge_costs = _squared_distances(centres) * shares * counts[:, None]
     np.fill_diagonal(merge_costs, np.inf)
     kept, freed = np.unravel_index(merge_costs.argmin(), merge_costs.shape)
     centres[kept] += shares[kept, freed] * (centres[freed] - centres[kept])
@@ -103,9 +116,9 @@ def find_centres(
     sample = gather_rows(points, index, drawn, workers)
     n_clusters = min(n_clusters, len(sample))
     result = _lloyd(points, index, _best_start(sample, n_clusters, seed, backend), backend)
-    for _ in range(n_clusters - 1):
+    for _ in range(min(n_clusters - 1, _MOST_RELOCATIONS)):
         if (centres := _relocate(points, index, result, backend)) is None:
             break
         result = _lloyd(points, index, centres, backend)
     centres = result.means[result.counts > 0]
-    return centres[~np.tril(cdist(centres, centres, "sqeuclidean") <= _SAME_POINT, -1).any(axis=1)]
+    return centres[~np.tril(_squared_distances(centres) <= _SAME_POINT, -1).any(axis=1)]

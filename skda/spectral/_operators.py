@@ -73,7 +73,8 @@ def dense_operator(rows: Rows, affinity: Affinity, holding: Holding, workers: Wo
 
         def use_new(down: slice, across: slice, tile: Array) -> tuple[Array, Array | int]:
             if down == across:
-                np.fill_diagonal(tile, 0)
+                tile = np.triu(tile, 1)
+                tile = tile + tile.T  # exactly symmetric, whatever the rounding
             if holding >= Holding.WEIGHTS:
                 held.append((down, across, tile))
             return use(down, across, tile)
@@ -139,9 +140,9 @@ def piece_vectors(weights: Matrix, n_values: int) -> tuple[Array, int]:
     linked = _inverse_roots(degrees, "float64")[:, 0] > 0
     pieces = connected_components(weights, directed=False)[1]
     sizes = np.bincount(pieces[linked])
-    n_pieces = np.count_nonzero(sizes)
+    n_pieces = int(np.count_nonzero(sizes))
     vectors = np.ones((len(pieces), min(n_pieces, n_values)))
     for column, piece in zip(vectors.T[1:], np.argsort(-sizes, kind="stable"), strict=False):
         column[:] = pieces == piece
     vectors *= np.sqrt(degrees)[:, None]
-    return np.linalg.qr(vectors)[0], int(n_pieces)
+    return np.linalg.qr(vectors)[0], n_pieces

@@ -44,7 +44,7 @@ def as_slice(index: Array) -> Array | slice:
 def take(X: Matrix, index: Array, dtype: Any) -> Matrix:
     """Return some rows as C-ordered floats or as tidy CSR. Dense ones may be a view of X."""
     if not sparse.issparse(X):
-        return np.require(X[as_slice(index)], dtype, "CA")
+        return np.require(X[as_slice(index)], dtype, ["C", "A"])
     block = sparse.csr_array(X[index]).astype(dtype, copy=False)
     block.sum_duplicates()
     return block
@@ -135,7 +135,7 @@ def gather_rows(X: Matrix, index: Array, drawn: Array, workers: Workers) -> Matr
         return sparse.vstack(blocks, "csr")[np.argsort(np.concatenate(places))]
     gathered = np.zeros((len(drawn), X.shape[1]), dtype)
     for rows in workers.blocks(len(drawn), 16 * X.shape[1]):
-        mine = drawn[rows] >= 0
-        gathered[rows][mine] = X[index[drawn[rows][mine]]]
+        held = drawn[rows] >= 0
+        gathered[rows][held] = X[index[drawn[rows][held]]]
         gathered[rows] = backend.sum(gathered[rows])
     return gathered

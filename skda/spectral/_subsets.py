@@ -12,6 +12,10 @@ from skda.spectral._workers import Workers
 
 Space = CosineSpace | GraphSpace
 
+# Where a seeded subset ends: its seed, the least closeness to that, and among rows at exactly
+# that closeness the greatest position.
+Border = tuple[Any, float, float]
+
 PROBE_ROWS = 1024
 
 
@@ -28,47 +32,48 @@ def spread_subsets(space: Space, n_subsets: int, seed: int) -> list[Array]:
 
 
 def reconcile(space: Space, solutions: list[Solution], seed: int, workers: Workers) -> None:
-    """Give each subset a "map" that turns its embedding to agree with the others'.
+    """Turn each subset's "map" so that its embedding agrees with the others'.
 
     Eigenvectors are fixed only up to rotation. All subsets embed the same few rows, and each is
     rotated onto the mean of those embeddings (generalised Procrustes analysis).
     """
     probe = _shuffled(space, seed)[:PROBE_ROWS]
-    views = [space.embed(solution, probe, workers) for solution in solutions]
+    views = [space.embed(each, probe, workers) @ each["map"] for each in solutions]
     # Equal lengths keep a few rows with extreme coordinates from deciding the rotation.
     views = [view / np.maximum(np.linalg.norm(view, axis=1, keepdims=True), 1) for view in views]
-    target = max(views, key=lambda view: view.shape[1])
+    target = max(views, key=lambda view: view.any(axis=0).sum())
     for _ in range(3):
-        maps = [linalg.polar(view.T @ target)[0] for view in views]
-        target = sum(view @ turn for view, turn in zip(views, maps, strict=True))
-    for solution, turn in zip(solutions, maps, strict=True):
-        solution["map"] = turn
+        turns = [linalg.polar(view.T @ target)[0] for view in views]
+        target = np.mean([view @ turn for view, turn in zip(views, turns, strict=True)], axis=0)
+    for solution, turn in zip(solutions, turns, strict=True):
+        solution["map"] = solution["map"] @ turn
 
 
 def seeded_subsets(
     space: Space, n_subsets: int, seed: int, workers: Workers
-) -> tuple[list[Array], list[tuple[Any, float]]]:
-    """Cut as Algorithm 2 does: each subset is a random row and the rows left most like it.
-
-    Also returns the borders: each seed but the last, with the closeness at which its subset ends.
-    """
+) -> tuple[list[Array], list[Border]]:
+    """Cut as Algorithm 2 does: each subset is a random row and the rows left most like it."""
     pool, subsets, borders = _shuffled(space, seed), [], []
     size = len(pool) // n_subsets
     for _ in range(n_subsets - 1):
         anchor = space.anchor(pool[0], workers)
         closeness = space.closeness(anchor, pool, workers)
-        order = np.argsort(-closeness, kind="stable")
-        borders.append((anchor, float(closeness[order[size - 1 : size + 1]].mean())))
+        order = np.lexsort((space.positions[pool], -closeness))
+        straddling = order[size - 1 : size + 1]
+        last_position = float(space.positions[pool[straddling[0]]])
+        borders.append((anchor, float(closeness[straddling].mean()), last_position))
         subsets.append(np.sort(pool[order[:size]]))
         pool = pool[np.sort(order[size:])]
     return [*subsets, np.sort(pool)], borders
 
 
-def route(space: Space, borders: list[tuple[Any, float]], workers: Workers) -> list[Array]:
+def route(space: Space, borders: list[Border], workers: Workers) -> list[Array]:
     """Return the rows that fall to each seeded subset, be they training rows or new ones."""
     pool, subsets = space.members, []
-    for anchor, least in borders:
-        inside = space.closeness(anchor, pool, workers) >= least
+    for anchor, least, last_position in borders:
+        closeness = space.closeness(anchor, pool, workers)
+        tied = (closeness == least) & (space.positions[pool] <= last_position)
+        inside = (closeness > least) | tied
         subsets.append(pool[inside])
         pool = pool[~inside]
     return [*subsets, pool]

@@ -137,8 +137,6 @@ def test_integers_and_untidy_csr_are_read_by_value(affinity):
 def test_extreme_arrays(X, affinity, method, seeding, k, refine, as_csr):
     model = spectral(min(k, len(X)), affinity, method, seeding=seeding, refine=refine)
     X = sparse.csr_array(X) if as_csr else X
-    if method == "subsets":
-        model.set_params(n_subsets=None)
     labels = model.fit_predict(X)
     assert set(labels) - {-1} == set(range(model.n_clusters_))
     assert np.isfinite(model.embedding_).all()

@@ -34,6 +34,7 @@ def test_every_row_as_a_landmark_is_exact(affinity):
 
 
 @every_affinity
+@pytest.mark.filterwarnings("ignore:The graph is disconnected")
 @pytest.mark.parametrize("method", ["exact", "landmarks", "spread"])
 def test_new_rows_join_their_own_kind(affinity, method):
     X, truth = blobs([200] * 4, spread=6.0)
@@ -56,10 +57,19 @@ def test_precomputed_predicts_from_affinities_to_the_training_rows(method, layou
 def test_random_seeding_is_algorithm_two():
     X, _ = spectra(600)
     model = spectral(6, "euclidean", "random", n_subsets=3).fit(X)
-    seeds = [anchor["rows"][0] for anchor, _ in model._model_["borders"]]
+    seeds = [anchor["rows"][0] for anchor, *_ in model._model_["borders"]]
     expected = naive.subsets(naive.affinity(X, "euclidean"), seeds, clusters_each=2)
     assert adjusted_rand_score(expected, model.labels_) >= 0.99
     np.testing.assert_allclose(model.eigenvalues_[:3], 0, atol=1e-6)
+
+
+def test_rows_tied_at_a_border_do_not_all_fall_to_one_subset():
+    W = naive.affinity(spectra()[0], "nearest_neighbors", n_neighbors=40)
+    assert spectral(4, "precomputed", "random").fit(W).n_clusters_ == 4
+
+
+def test_subsets_too_small_to_have_links():
+    assert spectral(1, method="spread").fit_predict([[1], [1], [0], [0]]).tolist() == [0, 0, -1, -1]
 
 
 def test_clusters_that_do_not_divide_among_subsets():
@@ -94,6 +104,13 @@ def test_the_eigengap_counts_clusters(affinity, method, k):
     model = spectral("auto", affinity, method, max_clusters=10).fit(X)
     assert (model.n_clusters_, model.embedding_.shape[1], len(model.eigenvalues_)) == (k, k, 11)
     assert adjusted_rand_score(truth, model.labels_) == 1
+
+
+def test_many_clusters():
+    X, truth = make_blobs(800, n_features=50, centers=40, random_state=0)
+    model = spectral(40).fit(X)
+    assert adjusted_rand_score(truth, model.labels_) == 1
+    np.testing.assert_array_equal(model.predict(X), model.labels_)
 
 
 def test_refine_recovers_faint_pixels():

@@ -1,0 +1,99 @@
+"""Segment an image by spectral clustering and by spherical k-means, and draw both.
+
+The file is an .npz with `X` (a spectrum a row) and `coords`. If it also has `labels`, they are
+drawn too and both results are compared with them. Without a file, an image is generated.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.colors import ListedColormap
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics.cluster import contingency_matrix
+
+from skda import MemoryConstrainedSpectral, SphericalKMeans
+from skda.datasets import make_spiked_mixture
+
+OKABE_ITO = ["#E69F00", "#56B4E9", "#009E73", "#F0E442", "#0072B2", "#D55E00", "#CC79A7", "#000000"]
+
+
+def load(path: Path | None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    if path is None:
+        X, truth, coords = make_spiked_mixture()
+        return X, coords, truth
+    with np.load(path) as file:
+        return file["X"], file["coords"], file.get("labels")
+
+
+def colour_like(labels: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Renumber segments so that each has the colour of the one it overlaps most in `reference`."""
+    inside, size = (labels >= 0) & (reference >= 0), max(labels.max(), reference.max()) + 1
+    overlap = np.zeros((size, size))
+    np.add.at(overlap, (labels[inside], reference[inside]), 1)
+    return np.where(labels >= 0, linear_sum_assignment(-overlap)[1][labels], -1)
+
+
+def print_overlaps(reference: np.ndarray, labels: np.ndarray) -> None:
+    """For each segment of the file, print how well the closest segment found covers it."""
+    table = contingency_matrix(reference, labels)
+    dice = 2 * table / (table.sum(axis=0) + table.sum(axis=1, keepdims=True))
+    best = zip(np.unique(reference), dice.max(axis=1), strict=True)
+    print(f"  ARI with the file's labels {adjusted_rand_score(reference, labels):.2f}")
+    print("  Dice overlap by label:", ", ".join(f"{name}: {value:.2f}" for name, value in best))
+
+
+def draw(maps: dict[str, np.ndarray], coords: np.ndarray, values: np.ndarray, path: Path) -> None:
+    figure, axes = plt.subplots(2, 2, figsize=(11, 6.5), layout="constrained")
+    n_colours = max(labels.max() for labels in maps.values()) + 1
+    colours = ListedColormap(OKABE_ITO[:n_colours]) if n_colours <= 8 else "viridis"
+    x, y = (coords[:, :2] - coords[:, :2].min(axis=0)).astype(int).T
+    for ax, (title, labels) in zip(axes.flat, maps.items(), strict=False):
+        image = np.full((y.max() + 1, x.max() + 1), np.nan)
+        image[y, x] = np.where(labels >= 0, labels, np.nan)
+        ax.imshow(image, cmap=colours, vmin=-0.5, vmax=n_colours - 0.5, interpolation="nearest")
+        ax.set_title(title)
+    for ax in axes.flat[:3]:
+        ax.set_axis_off()
+    axes[1, 1].plot(np.arange(2, len(values) + 1), values[1:], "o", color=OKABE_ITO[4])
+    axes[1, 1].set(xlabel="number (the first is 0)", ylabel="eigenvalue of the Laplacian")
+    figure.savefig(path, dpi=120)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("path", nargs="?", type=Path, help="an .npz with X and coords")
+    parser.add_argument("-k", type=int, default=4, help="the number of segments")
+    parser.add_argument("-o", "--output", type=Path, default=Path(), help="folder for the figure")
+    arguments = parser.parse_args()
+
+    X, coords, reference = load(arguments.path)
+    print(f"{X.shape[0]:,} pixels of {X.shape[1]} bins, {np.sum(~X.any(axis=1))} of them empty")
+    spectral = MemoryConstrainedSpectral(arguments.k, max_memory="256MB", random_state=0)
+    models = {
+        "spectral": spectral,
+        "spherical k-means": SphericalKMeans(arguments.k, random_state=0),
+    }
+    maps = {}
+    for name, model in models.items():
+        start = time.perf_counter()
+        maps[name] = model.fit_predict(X)
+        sizes = np.bincount(maps[name][maps[name] >= 0])
+        print(f"{name}: {time.perf_counter() - start:.2f} s, segments of {sizes.tolist()} pixels")
+        if reference is not None:
+            print_overlaps(reference, maps[name])
+    print(f"ARI between the two {adjusted_rand_score(*maps.values()):.2f}")
+
+    if reference is not None:
+        maps["the file's labels"] = np.unique(reference, return_inverse=True)[1]
+    *_, last = maps.values()
+    maps = {name: colour_like(labels, last) for name, labels in maps.items()}
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    draw(maps, coords, spectral.eigenvalues_, arguments.output / "segment_image.png")
+
+
+if __name__ == "__main__":
+    main()
