@@ -14,10 +14,7 @@ FIRST_FITS = {
     "TemporalPatternMiner": ("", "make_time_courses(500)[0]"),
     "SphericalKMeans": ("4", "make_spiked_mixture(500)[0]"),
     "MemoryConstrainedSpectral": ("4", "make_spiked_mixture(500)[0]"),
-    "PeakMatcher": (
-        "",
-        "(lambda X, _, run: dict(mz=X[:, 0], rt=X[:, 1], run=run))(*make_lcms_peaks(5000, n_runs=5))",
-    ),
+    "PeakMatcher": ("", "make_lcms_peaks(5000, n_runs=5); X = dict(zip(NAMES, [*X[0].T, X[2]]))"),
 }
 
 
@@ -49,6 +46,10 @@ def first_fit() -> Iterator[Row]:
     imports = "from skda import *; from skda.datasets import *; from skda.lcms import PeakMatcher"
     for name, (arguments, data) in FIRST_FITS.items():
         with tempfile.TemporaryDirectory() as cache:
-            job = f"{imports}; X = {data}", f"{name}({arguments}).fit(X)", cache
+            job = (
+                f"{imports}; NAMES = 'mz', 'rt', 'run'; X = {data}",
+                f"{name}({arguments}).fit(X)",
+                cache,
+            )
             cold, warm = seconds_in_new_process(*job), seconds_in_new_process(*job)
         yield Row(f"first fit of {name}, s", cold, at_most=20, detail=f"{warm:.2f} s once cached")

@@ -20,6 +20,7 @@ _MOST_RUNGS = 400
 _FREEZING_STEPS = 6
 _STEPS_A_RUNG = 4
 _LLOYD_STEPS = 30
+_LLOYD_TOLERANCE = 6e-4  # on a squared step, over the latest mean energy of a point
 _BREATH = 5  # centres moved at once, or a twentieth of them if that is more
 _WORTHWHILE = 1e-4  # as a part of the inertia
 
@@ -39,7 +40,8 @@ def fit_count(
     _relocate(mixture, n_clusters, breath, cutoff, lambda done: progress(0.5 + done / 2))
     # Neighbour lists can miss a centre, so the last word goes to a search of them all.
     for _ in range(_LLOYD_STEPS):
-        mixture.equilibrate(0.0, cutoff, 10 * _LLOYD_STEPS, 1e-30)
+        rounding = 1e-28 * (mixture.position**2).sum(axis=1).max()
+        mixture.equilibrate(0.0, cutoff, 10 * _LLOYD_STEPS, rounding)
         if not mixture.rehome():
             break
     return mixture.position.copy(), history
@@ -74,13 +76,13 @@ def cool(
         if reach == cutoff:  # freeze
             freezing = _FREEZING_STEPS if mixture.is_frozen() else freezing + 1
     mixture.quench()
+    mixture.equilibrate(0.0, cutoff, 1, 0.0)
     return np.array(history, HISTORY)
 
 
 def lloyd(mixture: Mixture, cutoff: float) -> float:
     """Equilibrate at zero temperature, and return the inertia. The sponge costs cutoff**2."""
-    inertia = 2 * mixture.equilibrate(0.0, cutoff, 1, 0.0)
-    tolerance = 3e-4 * inertia / mixture.total_weight
+    tolerance = _LLOYD_TOLERANCE * mixture.energy / mixture.total_weight
     return 2 * mixture.equilibrate(0.0, cutoff, _LLOYD_STEPS, tolerance)
 
 

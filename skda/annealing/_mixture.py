@@ -31,11 +31,12 @@ class Mixture:
         n_features, places = position.shape[1], min(list_length(position.shape[1]), room + 1)
         self.blocks = [
             new_points(position[rows], weight[rows], np.array([0, len(weight[rows])]), places)
-            for rows in row_blocks(len(weight), max(_BLOCK_VALUES // n_features, 2048))
+            for rows in row_blocks(len(weight), max(_BLOCK_VALUES // n_features, 8 * room))
         ]
         self.centres = new_centres(np.array([0, room]), n_features, places)
         self.backend = backend
         self.total_weight = backend.sum(weight.sum())
+        self.energy = math.inf  # the latest free energy
         self._piece = np.zeros(1, np.int64)
 
     @property
@@ -89,7 +90,8 @@ class Mixture:
                 break
             em.refresh(self.centres, self._piece, math.inf)
         energy = self.backend.sum(sum((points.free_energy.sum() for points in self.blocks), 0.0))
-        return float(energy + temperature * self.total_weight * math.log(self.total_weight))
+        self.energy = float(energy + temperature * self.total_weight * math.log(self.total_weight))
+        return self.energy
 
     def widest_directions(self) -> tuple[Array, Array, Array]:
         """Return each cluster's widest axis, the variance along it, and the sums behind them."""
@@ -175,6 +177,6 @@ class Mixture:
 
     def restore(self, snapshot: Snapshot) -> None:
         self.centres.count[0] = len(snapshot.position)
-        self.position[:] = snapshot.position
+        self.position[:], self.energy = snapshot.position, snapshot.inertia / 2
         for points, home in zip(self.blocks, snapshot.homes, strict=True):
             points.home[:] = home
