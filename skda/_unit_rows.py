@@ -59,10 +59,10 @@ def _transfer(moves: tuple[Any, Array, Array, Array, Array], sums: Array, owned:
 
 def _check_structure(X: Matrix) -> None:
     """Refuse a CSR matrix that would send a kernel outside its arrays."""
+    bounds = np.r_[0, X.indptr, min(len(X.data), len(X.indices))]
     columns = X.indices[: X.indptr[-1]]
-    if (np.diff(X.indptr) < 0).any() or not (
-        0 <= columns.min(initial=0) <= columns.max(initial=0) < X.shape[1]
-    ):
+    in_shape = 0 <= columns.min(initial=0) <= columns.max(initial=0) < X.shape[1]
+    if not in_shape or len(X.indptr) != X.shape[0] + 1 or (np.diff(bounds) < 0).any():
         raise ValueError("X is a damaged CSR matrix: its indices point outside its shape.")
 
 
@@ -71,7 +71,7 @@ class UnitRows:
 
     X is C-ordered or CSR, float32 or float64. It is read once here, which also refuses NaN and
     infinity. The object keeps 16 bytes a row. A method needs its result, up to 40 bytes for each
-    row it is given, a copy of the vectors it is given, and 64 products with each of those a
+    row it is given, a copy of the vectors it is given, and 72 products with each of those a
     thread. Only where a row's magnitude would overflow is anything copied: 1 MB a thread.
 
     An `index` argument is a vector of row numbers. None means all rows.

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import overload
 
 from skda._kernels.jit import kernel, vector_kernel
@@ -25,8 +26,9 @@ from skda._typing import Array, Matrix
 
 # Products are summed over this many columns at a time, which keeps the operands in cache.
 _STRIP = 1024
-_TILE_ROWS = 8
-BATCH_ROWS = 64
+# A tile's sums must stay in registers. Its size does not change any result.
+_TILE_ROWS = 8 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 6
+BATCH_ROWS = 72
 
 
 def _by_layout(dense: Callable[..., Any], csr: Callable[..., Any]) -> Callable[..., Any]:
@@ -125,9 +127,11 @@ def _dense_products(X: Array, rows: Array, first: int, panels: Array, out: Array
                         s3 = multiply_add(X[r3, j], column, s3)
                         s4 = multiply_add(X[r4, j], column, s4)
                         s5 = multiply_add(X[r5, j], column, s5)
-                        s6 = multiply_add(X[r6, j], column, s6)
-                        s7 = multiply_add(X[r7, j], column, s7)
-                for offset, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+                        if _TILE_ROWS == 8:
+                            s6 = multiply_add(X[r6, j], column, s6)
+                            s7 = multiply_add(X[r7, j], column, s7)
+                for offset in range(_TILE_ROWS):
+                    total = (s0, s1, s2, s3, s4, s5, s6, s7)[offset]
                     if strip:
                         total = multiply_add(1, load(out, (i + offset, p)), total)
                     store(out, (i + offset, p), total)

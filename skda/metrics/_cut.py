@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skda._backend import open_backend, row_blocks
+from skda._backend import open_backend
 from skda._parameters import check_option, check_real
 from skda._typing import Array
 from skda.metrics._labels import check_labels, separate_unplaced
-from skda.metrics._space import DISTANCES_PER_TASK, Space
+from skda.metrics._space import Space
 
 
 def normalized_cut_score(
@@ -108,5 +108,4 @@ def _distance_edges(space: Space, codes: Array, gamma: float | None) -> Array:
         np.fill_diagonal(edges[:, part], 0)
         return edges.sum(axis=1, where=codes[part, None] != codes), edges.sum(axis=1)
 
-    parts = row_blocks(len(codes), DISTANCES_PER_TASK // len(codes) + 1)
-    return np.concatenate(space.backend.map(add_up, parts), axis=1)
+    return np.concatenate(space.backend.map(add_up, space.distance_parts()), axis=1)

@@ -9,11 +9,12 @@ from skda._backend import Backend, open_backend, row_blocks
 from skda._kernels.separation import best_other, euclidean_cohesion
 from skda._typing import Array
 from skda._unit_rows import pack
-from skda.metrics._space import DISTANCES_PER_TASK, Clusters, Space, tile
+from skda.metrics._space import Clusters, Space, tile
 
 _SAME_DIRECTION = 1e-13
 # With more columns than this, centres rule out few clusters and a matrix product is faster.
 _FEW_COLUMNS = 32
+_PAIR_VALUES_PER_TASK = 2**28
 
 
 def silhouette_score(
@@ -117,7 +118,7 @@ def _by_centres(space: Space, clusters: Clusters) -> tuple[Array, ...]:
     everyone = np.ascontiguousarray(points.T), starts, centres, boxes
     parts = space.backend.map(
         lambda part: euclidean_cohesion(points[part], codes[index[part]], *everyone),
-        row_blocks(len(index), 64 * DISTANCES_PER_TASK // points.size + 1),
+        row_blocks(len(index), _PAIR_VALUES_PER_TASK // points.size + 1),
     )
     return index, *np.concatenate(parts, axis=1)
 
@@ -135,5 +136,4 @@ def _by_pairs(space: Space, clusters: Clusters) -> tuple[Array, ...]:
         own_totals, totals[own] = totals[own], np.inf
         return own_totals, (totals / sizes).min(axis=1)
 
-    parts = row_blocks(len(index), DISTANCES_PER_TASK // len(index) + 1)
-    return index, *np.concatenate(space.backend.map(measure, parts), axis=1)
+    return index, *np.concatenate(space.backend.map(measure, space.distance_parts()), axis=1)

@@ -18,7 +18,8 @@ from skda._unit_rows import UnitRows
 from skda._validation import check_same, refuse_non_finite
 from skda.metrics._labels import check_labels, encode_across, is_degenerate, sizes_of
 
-DISTANCES_PER_TASK = 2**22
+_DISTANCES_PER_TASK = 2**22
+_DISTANCE_WORK = (2**28, 2**32)  # values a task may compare: one by one, or in a matrix product
 _BLOCK_VALUES = 2**18
 
 _Result = TypeVar("_Result")
@@ -145,6 +146,11 @@ class Space:
             return np.sqrt(np.maximum(out, 0, out=out), out=out)
 
         return euclidean
+
+    def distance_parts(self) -> list[slice]:
+        """Cut the rows into slices whose distances to all rows are quick to make, and small."""
+        work = _DISTANCE_WORK[self.metric == "euclidean"] // (_stored(self.X).size + 1)
+        return row_blocks(self.X.shape[0], min(_DISTANCES_PER_TASK // self.X.shape[0], work) + 1)
 
     def judge(
         self, labels: Any, score: Callable[["Space", Clusters], float], worst: float

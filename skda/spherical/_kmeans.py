@@ -86,7 +86,16 @@ def _starting_centres(seeder: Seeder, init: str | Array, n_clusters: int) -> Arr
     else:
         found = normalize(init[init.any(axis=1)]) if init.any() else seeder.draw(1)
     # A repeated centre attracts no rows, so it is seeded like any other empty cluster.
-    return found[np.minimum(np.arange(n_clusters), len(found) - 1)]
+    return _equate_twins(found)[np.minimum(np.arange(n_clusters), len(found) - 1)]
+
+
+def _equate_twins(centres: Array) -> Array:
+    """Make centres equal if only rounding parts them, lest it divide parallel rows between them."""
+    order = np.argsort(np.einsum("ij,j->i", centres, np.sin(np.arange(1, centres.shape[1] + 1))))
+    steps = np.diff(centres[order], axis=0)
+    for place in np.flatnonzero(np.einsum("ij,ij->i", steps, steps) < _SAME_DIRECTION):
+        centres[order[place + 1]] = centres[order[place]]
+    return centres
 
 
 class _Run:
@@ -145,8 +154,8 @@ class _Run:
                 break
             centres, empty = partition.centres.copy(), partition.masses == 0
             centres[empty] = self._seeder.draw(empty.sum(), distances)
-            partition.move_to(centres)
+            partition.move_to(_equate_twins(centres))
             if partition.masses.all():
                 return True
-        partition.restart(partition.centres[partition.masses > 0])
+        partition.move_to(partition.centres[partition.masses > 0])
         return True

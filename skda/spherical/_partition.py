@@ -88,10 +88,9 @@ class Partition:
     def __init__(self, rows: UnitRows, weights: Array, centres: Array) -> None:
         self.rows, self.weights = rows, weights
         self._margins = aligned_zeros((rows.n_rows,), rows.dtype)
-        self.restart(centres)
+        self._restart(centres)
 
-    def restart(self, centres: Array) -> None:
-        """Assign all rows afresh, to any number of unit centres."""
+    def _restart(self, centres: Array) -> None:
         self.centres = centres.astype(self.rows.dtype)
         self._search = _Search(self.rows, self.centres)
         self._tally = Tally(self.rows, self.weights, len(centres))
@@ -99,7 +98,13 @@ class Partition:
         self._reassign()
 
     def move_to(self, centres: Array) -> float:
-        """Move the centres to these unit vectors, and return the sum of their squared steps."""
+        """Move the centres to these unit vectors, and return the sum of their squared steps.
+
+        With another number of centres, all rows are assigned afresh and the sum is infinite.
+        """
+        if len(centres) != len(self.centres):
+            self._restart(centres)
+            return np.inf
         self.centres = centres.astype(self.rows.dtype)
         shift = self._search.move_to(self.centres)
         self._reassign()

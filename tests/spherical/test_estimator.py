@@ -98,6 +98,16 @@ def test_fewer_directions_than_clusters(data, labels):
     assert model.score(data) == pytest.approx(0)
 
 
+@pytest.mark.parametrize("init", ["k-means++", "random"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_does_not_part_parallel_rows(init, dtype):
+    truth = np.arange(300) % 3
+    data = (X[truth] * np.random.default_rng(0).lognormal(size=(300, 1))).astype(dtype)
+    with pytest.warns(ConvergenceWarning, match="only 3 distinct directions"):
+        labels = SphericalKMeans(9, init=init, random_state=0).fit_predict(data)
+    assert adjusted_rand_score(truth, labels) == 1
+
+
 def test_as_many_clusters_as_rows():
     assert sorted(SphericalKMeans(50, init="random").fit_predict(X[:50])) == list(range(50))
 
