@@ -5,6 +5,7 @@ call with its failure instead of leaving, so the others learn of it and raise to
 """
 
 import builtins
+import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,13 +25,18 @@ _PIECE_BYTES = 2**28
 _SPINS_BEFORE_SLEEP = 200
 
 
-def _wait(request: MPI.Request) -> None:
-    """Wait without hogging a core that another rank may need."""
+def _wait(request: MPI.Request, *, patiently: bool = False) -> None:
+    """Wait without hogging a core that another rank may need.
+
+    Data move only while MPI is polled, so sleep is for waits on ranks that are still working.
+    """
     spins = 0
     while not request.Test():
         spins += 1
-        if spins > _SPINS_BEFORE_SLEEP:
+        if patiently and spins > _SPINS_BEFORE_SLEEP:
             time.sleep(2e-5)
+        elif hasattr(os, "sched_yield"):
+            os.sched_yield()
 
 
 def _describe(error: BaseException) -> tuple[str, str]:
@@ -60,7 +66,7 @@ class MPIBackend(Backend):
         if self._failed:
             return
         failures = np.array([error is not None], np.int32)
-        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, failures, MPI.MAX))
+        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, failures, MPI.MAX), patiently=True)
         if failures[0]:
             self._failed = True
             reports = self._objects.allgather(None if error is None else _describe(error))

@@ -63,6 +63,7 @@ def fit_annealing(
     if widths is None:
         variance = inertia / mass.sum() / X.shape[1]
         model = model._replace(temperature=max(variance, 1e-300))
+    history["n_clusters"][-1] = len(mass)  # small clusters are dissolved at the very end
     with np.errstate(over="ignore"):
         history["temperature"] *= length * length
         history["free_energy"] *= length * length * unit

@@ -16,29 +16,34 @@ import numpy as np
 ROOT = Path(__file__).parents[2]
 
 
-def run_on_ranks(function, n_ranks, *args, timeout=300):
+def mpiexec(n_ranks, *arguments, timeout=400):
+    """Run Python on some ranks, with a time limit, and return what they print."""
+    launcher = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
+    process = subprocess.Popen(
+        [launcher, "-n", str(n_ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)],
+        cwd=ROOT,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+    try:
+        output, _ = process.communicate(timeout=timeout)
+    except BaseException:
+        os.killpg(process.pid, signal.SIGTERM)
+        process.wait()
+        raise
+    assert process.returncode == 0, output
+    return output
+
+
+def run_on_ranks(function, n_ranks, *args):
     """Call `function(comm, *args)` on each rank. A launch takes seconds, so make it count."""
-    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
     with tempfile.TemporaryDirectory() as folder:
         job = (function.__module__, function.__name__, args)
         Path(folder, "job").write_bytes(pickle.dumps(job))
-        rank = [sys.executable, "-m", "mpi4py", "-m", __name__, folder]
-        process = subprocess.Popen(
-            [mpiexec, "-n", str(n_ranks), *rank],
-            cwd=ROOT,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            start_new_session=True,
-        )
-        try:
-            output, _ = process.communicate(timeout=timeout)
-        except BaseException:
-            os.killpg(process.pid, signal.SIGTERM)
-            process.wait()
-            raise
-        assert process.returncode == 0, output
+        mpiexec(n_ranks, "-m", __name__, folder)
         return [pickle.loads(Path(folder, str(r)).read_bytes()) for r in range(n_ranks)]
 
 

@@ -38,6 +38,18 @@ def exercise(comm):
     return seen
 
 
+def send_over_two_gibibytes(comm):
+    parcel = np.zeros(2**31 + 4096, np.uint8)
+    parcel[-1] = 7
+    with open_backend(comm) as backend:
+        received = backend.exchange([None, parcel if comm.rank == 0 else None])[0]
+    return None if received is None else (received.size, received[-1])
+
+
+def test_a_message_of_over_two_gibibytes():
+    assert run_on_ranks(send_over_two_gibibytes, 2) == [None, (2**31 + 4096, 7)]
+
+
 @pytest.fixture(scope="module")
 def ranks():
     return run_on_ranks(exercise, 3)

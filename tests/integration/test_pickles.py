@@ -1,0 +1,66 @@
+"""Estimators stored by earlier releases load and predict. Run as a module, this stores new ones."""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+from skda import _base
+from skda.preprocessing import LogRatioTransformer, SpatialSmoother, TICNormalizer, append_coords
+from tests.integration.jobs import jobs, three_groups
+
+FOLDER = Path(__file__).parent / "pickles"
+
+
+def everything():
+    X, _ = three_groups()
+    steps = {
+        "log_ratios": (LogRatioTransformer([0, 1, 1, 2, 2]), X),
+        "tic": (TICNormalizer(), X),
+        "smoother": (SpatialSmoother(), append_coords(X, np.c_[np.divmod(np.arange(90), 10)])),
+    }
+    return {name: job[:2] for name, job in jobs().items()} | steps
+
+
+def result_of(model, X):
+    return np.asarray(model.predict(X) if hasattr(model, "predict") else model.transform(X))
+
+
+@pytest.mark.parametrize("name", everything())
+@pytest.mark.parametrize("version", range(1, _base.PICKLE_FORMAT + 1))
+def test_a_stored_estimator_gives_what_it_gave(version, name):
+    model, expected = pickle.loads((FOLDER / f"{name}-{version}.pkl").read_bytes())
+    template, X = everything()[name]
+    np.testing.assert_allclose(result_of(model, X), expected, rtol=1e-6)
+    assert clone(model).get_params() == template.get_params()
+    for attribute in dir(template.fit(X)):
+        if attribute.endswith("_") and not attribute.startswith("_"):
+            assert hasattr(model, attribute) == hasattr(template, attribute)
+
+
+@pytest.mark.parametrize("name", everything())
+def test_a_pickle_names_no_private_module(name):
+    model, X = everything()[name]
+    steps = pickletools.genops(pickle.dumps(model.fit(X), protocol=2))
+    modules = {argument.split()[0] for step, argument, _ in steps if step.name == "GLOBAL"}
+    others = {module for module in modules if module.split(".")[0] not in ("numpy", "_codecs")}
+    assert others - {"__builtin__"} == {type(model).__module__}
+    assert "._" not in type(model).__module__
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_base, "PICKLE_FORMAT", _base.PICKLE_FORMAT + 1)
+        stored = pickle.dumps(TICNormalizer())
+    with pytest.raises(ValueError, match="newer skda"):
+        pickle.loads(stored)
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for name, (model, X) in everything().items():
+        if not (path := FOLDER / f"{name}-{_base.PICKLE_FORMAT}.pkl").exists():
+            path.write_bytes(pickle.dumps((model.fit(X), result_of(model, X)), protocol=4))
