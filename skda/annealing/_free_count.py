@@ -9,7 +9,7 @@ from skda._backend import Backend
 from skda._kernels import annealing_em as em
 from skda._kernels import annealing_moves as moves
 from skda._kernels import annealing_stability as stability
-from skda._kernels import annealing_trials as trials
+from skda._kernels.annealing_merge import mark_redundant
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
 from skda.annealing._model import renumber
@@ -60,7 +60,7 @@ def anneal(
         pruned = system.prune(pieces)
         pieces = system.still_gaining(system.without(pieces, pruned))
         changed = [pruned]
-        for grow in (system.split, system.bud, system.recluster_sponge):
+        for grow in (system.split, system.recluster_sponge):
             changed.append(grow(pieces))
             pieces = system.without(pieces, changed[-1])
         pieces = np.concatenate(changed)
@@ -92,7 +92,7 @@ class _System:
         self.highest_count, self.idle_rounds = np.zeros((2, len(first)), np.int64)
         # Working arrays of the kernels, with a row a centre.
         self.sums, self.axis = np.empty((n_points, n_features + 1)), np.zeros(position.shape)
-        self.variance, self.trial = np.zeros(n_points), np.empty((n_points, 3))
+        self.variance = np.zeros(n_points)
         self.flag, self.other = np.zeros(n_points, bool), np.empty(n_points, np.int64)
 
         # Above its first critical temperature, a piece is one cluster at its mean.
@@ -159,11 +159,6 @@ class _System:
             moves.split(centres, pieces, self.flag, axis, variance, self.sums)
         return pieces
 
-    def bud(self, pieces: Array) -> Array:
-        """Give a few points beside a large cluster their own centre, where that pays."""
-        pieces, scratch = pieces.copy(), (self.axis, self.sums, self.trial)
-        return pieces[: trials.bud(self.points, self.centres, pieces, *scratch)]
-
     def recluster_sponge(self, pieces: Array) -> Array:
         """Start clusters among the points that the sponge has taken."""
         pieces = pieces.copy()
@@ -173,7 +168,7 @@ class _System:
         """Remove the centres that are no point's best, too close to another, or not needed."""
         moves.mark_small(self.points, self.centres, pieces, 1, self.flag, self.variance)
         scratch = self.other, self.axis, self.variance
-        trials.mark_redundant(self.points, self.centres, pieces, self.flag, *scratch)
+        mark_redundant(self.points, self.centres, pieces, self.flag, *scratch)
         return self._remove_flagged(pieces)
 
     def _remove_flagged(self, pieces: Array) -> Array:
