@@ -25,7 +25,7 @@ class Console:
         self.warnings: list[str] = []
         self.left_out: dict[str, int] = {}
         self._summary: list[str] = []
-        self._command, self._flags = command, flags
+        self._command, self.flags = command, flags
         stems = sorted((str(path.parent / path.stem) for path in files), key=len, reverse=True)
         paths = [re.escape(stem) + r"(?:\.\w+)?(?=[:,]| and )" for stem in stems]
         self._words = re.compile("|".join([*paths, _QUOTED, _OPTION]))
@@ -39,9 +39,9 @@ class Console:
         name, value = match["name"], match["value"]
         # Without an underscore, a name may be an ordinary word.
         is_subject = match.start() == 0 and match.string.startswith((" must", " has"), match.end())
-        if name not in self._flags or not (match["sign"] or "_" in name or is_subject):
+        if name not in self.flags or not (match["sign"] or "_" in name or is_subject):
             return match[0]
-        flag = self._flags[name]
+        flag = self.flags[name]
         if value == "False" and not flag.startswith("--no-"):
             return f"--no-{flag[2:]}"
         return flag if value in (None, "True", "False") else flag + " " + value.strip("'")

@@ -5,7 +5,9 @@ from argparse import Namespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics.cluster import contingency_matrix
 
 from skda._typing import Array
 from skda.annealing import DeterministicAnnealing
@@ -58,13 +60,13 @@ def _generate(n_jobs: int | None) -> tuple[list[_Trial], Array]:
     peaks, features, _ = make_lcms_peaks(50_000)
     courses, patterns = make_time_courses(50_000, n_times=8, n_patterns=12)
     spectra, regions, coords = make_spiked_mixture(10_000)
-    widths = {"scale": (0, 2.35), "relative_scale": (5.98e-6, 0), "cutoff": 2}
-    image, seeded = ("10,000 pixels, 879 bins", spectra, regions), {"random_state": 0}
+    annealing = DeterministicAnnealing(scale=(0, 2.35), relative_scale=(5.98e-6, 0), cutoff=2)
+    image = "10,000 pixels, 879 bins", spectra, regions
     trials = [
-        _Trial(DeterministicAnnealing(**widths), "50,000 LC-MS peaks", peaks, features),
+        _Trial(annealing, "50,000 LC-MS peaks", peaks, features),
         _Trial(TemporalPatternMiner(), "50,000 time courses", courses, patterns),
-        _Trial(MemoryConstrainedSpectral(4, **seeded), *image),
-        _Trial(SphericalKMeans(4, **seeded), *image),
+        _Trial(MemoryConstrainedSpectral(4, random_state=0), *image),
+        _Trial(SphericalKMeans(4, random_state=0), *image),
     ]
     for trial in trials:
         trial.model.set_params(n_jobs=n_jobs)
@@ -105,7 +107,10 @@ def _write(
     ratios = pd.DataFrame(courses.X, columns=pd.Index([1, 2, 4, 8, 15, 30, 45, 60], name="time"))
     ratios = ratios.rename("series {}".format)
     ratios.attrs["time_unit"] = "min"
-    maps = {"truth": image.truth, "spectral": spectral.labels_, "kmeans": kmeans.labels_}
+    maps = {"truth": image.truth}
+    for name, model in {"spectral": spectral, "kmeans": kmeans}.items():
+        overlaps = contingency_matrix(model.labels_, image.truth)
+        maps[name] = linear_sum_assignment(-overlaps)[1][model.labels_]  # numbered as the truth is
     found = {score.estimator: {"n_clusters": score.clusters, "ari": score.ari} for score in scores}
     with writing(arguments, console, output, models, found) as results:
         results.table("scores.csv", pd.DataFrame(scores))

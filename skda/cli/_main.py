@@ -1,5 +1,6 @@
 """Run a command, and turn whatever stops it into one line and an exit status."""
 
+import signal
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
@@ -34,30 +35,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments, flags = parse(argv)
     console = Console(arguments.command, flags, arguments.files)
     with stop_signals() as received:
+        output = None if arguments.output is None else Output(arguments, received)
         try:
             with console.catching_warnings():
-                _run(arguments, console, received)
+                _run(arguments, console, output)
+            console.finish()
         except BaseException as error:
             # An interrupt that lands in an import or a compilation comes out as another error.
             if received or isinstance(error, KeyboardInterrupt):
-                console.fail("stopped, and nothing was written.")
-                return 128 + (received[0] if received else 2)
+                state = "the whole result" if output and output.is_written else "nothing"
+                console.fail(f"stopped, and {state} was written.")
+                return 128 + (received[0] if received else signal.SIGINT)
             if not isinstance(error, ValueError | OSError | ImportError | MemoryError):
                 raise
             console.fail(_describe(error))
             return 1
-        console.finish()
     return 0
 
 
-def _run(arguments: Namespace, console: Console, received: list[int]) -> None:
-    output = None
-    if arguments.output is not None:
-        output = Output(arguments, received)
-        output.check()
-        for library in ("pandas", "pyarrow", "matplotlib"):
-            require(library, "cli")
+def _run(arguments: Namespace, console: Console, output: Output | None) -> None:
     with console.step("Starting"):
+        if output is not None:
+            output.check()
+            for library in ("pandas", "pyarrow", "matplotlib"):
+                require(library, "cli")
         command = import_module(f"skda.cli._{arguments.command}")
     command.run(arguments, console, output)
 

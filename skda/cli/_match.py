@@ -35,8 +35,13 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
     )
     console.summarise_left_out()
 
-    found = {"n_peaks": len(peaks), "n_runs": n_runs, "n_features": matcher.n_clusters_}
-    found |= {"mz_ppm": matcher.mz_ppm_, "rt_tolerance": matcher.rt_tolerance_}
+    found = {
+        "n_peaks": len(peaks),
+        "n_runs": n_runs,
+        "n_features": matcher.n_clusters_,
+        "mz_ppm": matcher.mz_ppm_,
+        "rt_tolerance": matcher.rt_tolerance_,
+    }
     with writing(arguments, console, output, [matcher], found) as results:
         _write_tables(results, peaks, matcher)
         _draw(results, matcher)

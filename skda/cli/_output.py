@@ -14,18 +14,20 @@ from skda.cli._signals import undisturbed
 RECORD = "record.json"
 
 # All that each command may write, so that a clash shows before the work is done.
-_MATCH = ("features.csv", "intensities.csv", "peaks.csv", "runs.csv", "drift.csv")
-_MATCH_MORE = ("features.consensusXML", "peaks.png", "drift.png", "annealing.png")
-_PATTERNS = ("series.csv", "patterns.csv", "patterns.png")
-_SEGMENT = ("labels.csv", "markers.csv", "mean_spectra.csv")
-_SEGMENT_MORE = ("segments.png", "markers.png", "mean_spectra.png", "eigengap.png")
-_DEMO = ("scores.csv", "peaks.csv", "series.csv", "labels.csv", "peaks.png", "annealing.png")
-_DEMO_MORE = ("patterns.png", "segments.png", "eigengap.png")
 NAMES = {
-    "match": (*_MATCH, *_MATCH_MORE),
-    "patterns": _PATTERNS,
-    "segment": (*_SEGMENT, *_SEGMENT_MORE),
-    "demo": (*_DEMO, *_DEMO_MORE),
+    "match": (
+        *("features.csv", "intensities.csv", "peaks.csv", "runs.csv", "drift.csv"),
+        *("features.consensusXML", "peaks.png", "drift.png", "annealing.png"),
+    ),
+    "patterns": ("series.csv", "patterns.csv", "patterns.png"),
+    "segment": (
+        *("labels.csv", "markers.csv", "mean_spectra.csv"),
+        *("segments.png", "markers.png", "mean_spectra.png", "eigengap.png"),
+    ),
+    "demo": (
+        *("scores.csv", "peaks.csv", "series.csv", "labels.csv"),
+        *("peaks.png", "annealing.png", "patterns.png", "segments.png", "eigengap.png"),
+    ),
 }
 
 
@@ -35,6 +37,7 @@ class Output:
     def __init__(self, arguments: Namespace, signals_received: list[int]) -> None:
         self.folder: Path = arguments.output
         self.set_aside: dict[str, str] = {}
+        self.is_written = False
         self._target = Path(os.path.realpath(self.folder))
         self._names = (*NAMES[arguments.command], RECORD)
         self._force, self._inputs = arguments.force, arguments.files
@@ -44,9 +47,8 @@ class Output:
         """Refuse a folder that the result could not go to."""
         self._check_clashes()
         with self._hidden_folder() as hidden, self._blaming_folder():
-            (hidden / "new").joinpath(*self._target.relative_to(hidden.parent).parts).mkdir(
-                parents=True
-            )
+            # A rehearsal shows names that the file system will not take.
+            (hidden / self._target.relative_to(hidden.parent)).mkdir(parents=True, exist_ok=True)
 
     @contextmanager
     def staging(self) -> Iterator[Path]:
@@ -65,6 +67,7 @@ class Output:
             with undisturbed():
                 self._target.parent.mkdir(parents=True, exist_ok=True)
                 _rename_all(self._plan(new, old))
+                self.is_written = True
 
     @contextmanager
     def _hidden_folder(self) -> Iterator[Path]:

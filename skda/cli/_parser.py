@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from skda import __version__
-from skda.cli._values import column, number, or_words, path, several, times, whole
+from skda.cli._values import column, number, or_words, path, several, size, times, whole
 
 _POSITIVE = number(0, above=True)
 
@@ -165,7 +165,7 @@ def _segment(commands: Any) -> None:
     command.section("spectral clustering")
     affinities = ["cosine", "euclidean", "rbf", "nearest_neighbors"]
     add("--affinity", "default: cosine", choices=affinities)
-    add("--max-memory SIZE", "bound on what the clustering allocates (default: 1GB)")
+    add("--max-memory SIZE", "bound on what the clustering allocates (default: 1GB)", type=size)
     add("--gamma G", "for rbf (default: from the data)", type=_POSITIVE)
     add("--neighbors N", "for nearest_neighbors (default: 10)", dest="n_neighbors", type=whole(1))
     add("--refine", "polish the segments by spherical k-means", default=None)

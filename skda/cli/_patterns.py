@@ -29,11 +29,7 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
     console.take_report(table.attrs)
     ratios, step = to_log_ratios(table, arguments, console)
     start = _start_time(table, step)
-    if not ratios.notna().all(axis=1).any():
-        raise ValueError(
-            f"{arguments.files[0]}: no series has a value at every time. Choose fewer times with "
-            "values=, or see min_count= and zero_is_missing=."
-        )
+    _check_some_complete(table, ratios, arguments)
 
     baseline = 0.0 if start < ratios.columns[0] else None
     miner = configure(TemporalPatternMiner, arguments, baseline=baseline)
@@ -52,6 +48,16 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
             options = {"clusters": strongest, "baseline_time": start, "significance": tests}
             plot.pattern_panels(miner, ratios, figure=figure, **options)
             figure.supylabel("log2 ratio" if step.scale == "linear" else "log ratio")
+
+
+def _check_some_complete(table: Any, ratios: Any, arguments: Namespace) -> None:
+    if ratios.notna().all(axis=1).any():
+        return
+    counts = table.notna().T.groupby(level="time").sum().ge(arguments.min_count).sum(axis=1)
+    raise ValueError(
+        f"{arguments.files[0]}: no series has a value at every time, and time {counts.idxmin():g} "
+        f"has the fewest, {counts.min()}. Choose columns with values=, or see min_count=."
+    )
 
 
 def series_table(ratios: Any, miner: TemporalPatternMiner) -> Any:
@@ -86,24 +92,20 @@ def _describe_values(table: Any, step: LogRatioTransformer) -> str:
     if step.reference is None:
         return f"Log ratios: {values}, taken to be ratios already."
     time = times.min() if step.reference == "first" else step.reference
-    return (
-        f"Log ratios: {values}, less those at time {time:g} {table.attrs['time_unit'] or ''}".strip()
-        + "."
-    )
+    unit = f" {table.attrs['time_unit']}" if table.attrs["time_unit"] else ""
+    return f"Log ratios: {values}, against time {time:g}{unit}."
 
 
 def _summarise(
     ratios: Any, miner: TemporalPatternMiner, tests: Any, console: Console
 ) -> dict[str, Any]:
     unassigned, incomplete = miner.labels_ < 0, ratios.isna().any(axis=1).to_numpy()
-    for reason, rows in (
-        (
-            "a time has no value" + " and no one pattern fits" * (miner.missing == "match"),
-            incomplete,
-        ),
-        ("the pattern is rarer than min_cluster_size=", ~incomplete),
-    ):
-        console.leave_out(f"{reason} (label -1 in series.csv)", np.sum(unassigned & rows))
+    place, no_fit = (
+        "(label -1 in series.csv)",
+        " and no one pattern fits" * (miner.missing == "match"),
+    )
+    console.leave_out(f"a time has no value{no_fit} {place}", np.sum(unassigned & incomplete))
+    console.leave_out(f"rarer than min_cluster_size= {place}", np.sum(unassigned & ~incomplete))
     n_significant = int((tests["p_adjusted"] < _LEVEL).sum())
     console.summarise(
         f"Grouped {np.sum(~unassigned):,} of {len(ratios):,} series into "

@@ -79,7 +79,7 @@ def _check_linear(table: Any, zero_is_missing: bool | None, console: Console) ->
             f"{table.index[negative.argmax()]!r} has a negative value, which has no logarithm. "
             "If these are logarithms already, give scale='log'."
         )
-    if n_zeros := np.count_nonzero(values == 0):
+    if n_zeros := int(np.sum(values == 0)):
         if zero_is_missing is False:
             raise ValueError("zero has no logarithm. To keep zeros as values, give scale='log'.")
         console.retract("zeros were kept as values")

@@ -4,7 +4,7 @@ import json
 import math
 import platform
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -20,7 +20,7 @@ from skda.io._write_table import write_table
 RECORD_FORMAT = 1
 
 _DOTS_PER_INCH = 130
-_NOT_SETTINGS = ("command", "files", "output", "force")
+_NOT_SETTINGS = ("output", "force")
 
 
 class Results:
@@ -65,7 +65,7 @@ def writing(
             "version": __version__,
             "command": arguments.command,
             "inputs": [str(path.absolute()) for path in arguments.files],
-            "settings": {k: v for k, v in vars(arguments).items() if k not in _NOT_SETTINGS},
+            "settings": _settings(arguments, console.flags),
             "estimators": {type(step).__name__: step.get_params() for step in steps},
             "found": found,
             "left_out": console.left_out,
@@ -79,6 +79,15 @@ def writing(
     for name, kept in output.set_aside.items():
         console.warn(f"No earlier record lists {name!r}, so that file was kept as {kept!r}.")
     console.summarise(f"Wrote {', '.join(names)} and {RECORD} to {output.folder}")
+
+
+def _settings(arguments: Namespace, flags: Mapping[str, str]) -> dict[str, Any]:
+    """Return the value of each flag, under the flag's name: `--no-align` is `"align": false`."""
+    return {
+        flag.removeprefix("--").removeprefix("no-"): getattr(arguments, name)
+        for name, flag in flags.items()
+        if name not in _NOT_SETTINGS
+    }
 
 
 def _plain(value: Any) -> Any:

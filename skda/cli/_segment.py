@@ -1,5 +1,6 @@
 """`skda segment`: from an image to segments and their markers."""
 
+import errno
 from argparse import Namespace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -33,7 +34,13 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
     if arguments.memmap is not None and not arguments.memmap.is_dir():
         raise ValueError(f"{arguments.memmap}: --scratch must be a folder that exists.")
     with TemporaryDirectory("", "skda-", arguments.memmap, ignore_cleanup_errors=True) as scratch:
-        _segment(kind, arguments, console, output, Path(scratch))
+        try:
+            _segment(kind, arguments, console, output, Path(scratch))
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            place = f"{Path(scratch).parent}: no room for temporary files ({error.strerror})."
+            raise OSError(f"{place} Choose another disk with memmap=.") from error
 
 
 def _segment(

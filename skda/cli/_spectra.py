@@ -18,6 +18,7 @@ from skda.plot._raster import grid_cells
 from skda.preprocessing import SpatialSmoother, TICNormalizer
 
 _BLOCK_VALUES = 2**22
+_LONGEST_SIDE = 2**24  # the most that the smoother takes
 _DEFAULT_SIGMA = 1.5
 _LEAST_TO_SMOOTH = 100  # pixels: about those within the default's reach
 
@@ -54,7 +55,7 @@ def survey(X: Array) -> tuple[Array, bool]:
     ends = np.hstack([(X[rows].min(axis=1), X[rows].max(axis=1)) for rows in _blocks(X)])
     if not np.isfinite(ends).all():
         refuse_non_finite(X)
-    return ends.any(axis=0), bool(ends.min() < 0)
+    return np.abs(ends).max(axis=0) > 0, bool(ends.min() < 0)
 
 
 def normalize(X: Array, has_negatives: bool, arguments: Namespace, console: Console) -> list[Any]:
@@ -75,7 +76,7 @@ def smooth(
     image: Image, has_signal: Array, arguments: Namespace, console: Console, scratch: Path
 ) -> tuple[Array, list[Any]]:
     """Return the spectra to cluster, and the step that smoothed them, if one did."""
-    X, cells = image.X, grid_cells(image.coords.astype(np.float64))
+    X, cells = image.X, grid_cells(image.coords.astype(np.float64), _LONGEST_SIDE)
     sigma = _choose_sigma(arguments.sigma, cells, console)
     if not any(sigma):
         return X, []

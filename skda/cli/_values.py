@@ -1,6 +1,7 @@
 """Turn the text after a flag into its value."""
 
 import math
+import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
@@ -60,6 +61,13 @@ def or_words(read: Callable[[str], Any], *words: str) -> Callable[[str], Any]:
 def several(read: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     """Return a reader of values with commas between them."""
     return lambda text: [read(part.strip()) for part in text.split(",")]
+
+
+def size(text: str) -> str:
+    """Check a size now: the estimator would do so only after the image has been read."""
+    if not re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([kmgt]i?)?b?", text.lower()):
+        raise ArgumentTypeError(f"expected a size such as 256MB or 2GiB, got {text!r}")
+    return text
 
 
 def times(text: str) -> list[str] | dict[str, str]:

@@ -49,7 +49,7 @@ def segment_map(labels: Any, coords: Any, *, z: float | None = None, ax: Any = N
     rgba = np.round(255 * colours(labels)).astype(np.uint8)
     _show(ax, raster, np.pad(rgba, ((0, 1), (0, 0)))[raster.pixels])
     segments = np.unique(labels[labels >= 0])
-    if _TOLD_BY_COLOUR <= segments.max(initial=0) and len(segments) <= _MOST_NUMBERED:
+    if segments.max(initial=0) >= _TOLD_BY_COLOUR and len(segments) <= _MOST_NUMBERED:
         _number_segments(ax, np.append(labels, -1)[raster.pixels])
     if len(segments) <= _MOST_IN_LEGEND:
         shown = np.append(segments, -1) if (labels < 0).any() else segments

@@ -33,7 +33,7 @@ def eigengap(model: Any, *, ax: Any = None) -> Any:
     --------
     >>> from skda import MemoryConstrainedSpectral, plot
     >>> from skda.datasets import make_spiked_mixture
-    >>> model = MemoryConstrainedSpectral("auto").fit(make_spiked_mixture(400)[0])
+    >>> model = MemoryConstrainedSpectral(4).fit(make_spiked_mixture(400)[0])
     >>> plot.eigengap(model).get_legend().get_texts()[0].get_text()
     '4 clusters'
     """

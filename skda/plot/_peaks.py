@@ -39,7 +39,7 @@ def peak_map(model: Any, X: Any = None, *, window: Any = "auto", ax: Any = None)
         A PeakMatcher needs none: its own peaks are drawn as they lie after alignment.
     window : "auto", "all" or ((left, right), (bottom, top)), default="auto"
         The part to draw. "auto" is all if the ellipses are then large enough to see, and
-        otherwise the stretch of 50 widths that holds the most clusters.
+        otherwise the stretch of about 50 widths that holds the most clusters and sponge.
     ax : matplotlib Axes, optional
         Where to draw. By default, in a new figure.
 
@@ -66,7 +66,7 @@ def peak_map(model: Any, X: Any = None, *, window: Any = "auto", ax: Any = None)
     radii = None if scene.widths is None else scene.widths * (model.cutoff or 1)
     reach = 0 if radii is None else radii
     near = ((scene.centres + reach >= low) & (scene.centres - reach <= high)).all(axis=1)
-    if near.sum() <= _MOST_CENTRES:
+    if 0 < near.sum() <= _MOST_CENTRES:
         drawn["centre"] = ax.scatter(*scene.centres[near].T, 25, "black", marker="+", lw=0.8)
         if radii is not None:
             name = "cutoff" if model.cutoff else "width"
@@ -123,13 +123,21 @@ def _choose_window(scene: _Scene, window: Any) -> Array:
     width = np.median(scene.widths, axis=0)
     ends += np.outer(np.maximum(margin, 2.5 * width), [-1, 1])
     if window == "auto" and (too_long := span > _MOST_WIDTHS * width).any():
-        tiles = np.floor(scene.centres / (_ZOOM_WIDTHS * width)) * too_long
-        _, tile, counts = np.unique(tiles @ [1, 1j], return_inverse=True, return_counts=True)
-        crowd = tile == counts.argmax()
-        middle = (scene.centres[crowd].min(axis=0) + scene.centres[crowd].max(axis=0)) / 2
-        half = 0.55 * _ZOOM_WIDTHS * scene.widths[crowd].max(axis=0)
+        crowd = _busiest_tile(scene, np.where(too_long, _ZOOM_WIDTHS * width, np.inf))
+        middle = (crowd.min(axis=0) + crowd.max(axis=0)) / 2
+        half = 0.55 * _ZOOM_WIDTHS * width
         ends[too_long] = np.column_stack([middle - half, middle + half])[too_long]
     return ends
+
+
+def _busiest_tile(scene: _Scene, size: Array) -> Array:
+    """Return the centres and sponge of the tile that has most, among those with a centre."""
+    marks = np.r_[scene.centres, scene.points[scene.labels < 0]]
+    _, tiles, counts = np.unique(
+        np.floor(marks / size) @ [1, 1j], return_inverse=True, return_counts=True
+    )
+    with_centre = tiles[: len(scene.centres)]
+    return marks[tiles == with_centre[counts[with_centre].argmax()]]
 
 
 def _check_window(window: Any) -> Array:

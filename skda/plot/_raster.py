@@ -12,6 +12,7 @@ from skda.plot._style import thin
 _LONGEST_SIDE = 2048
 _MOST_LAYERS = 36
 _CLOSED_GAP = 4  # cells
+_MOST_OBLONG = 8
 
 
 class Raster(NamedTuple):
@@ -32,14 +33,14 @@ def check_coords(coords: Any) -> Array:
     return coords
 
 
-def grid_cells(coords: Array) -> Array:
+def grid_cells(coords: Array, longest: int = _LONGEST_SIDE) -> Array:
     """Return each pixel's column, row and any layer, as whole numbers from 0.
 
     Neighbouring pixels get neighbouring cells, even where the positions are a stage's
-    micrometres. In an image too long to draw, the empty stretches are closed up.
+    micrometres. Along an axis of over `longest` cells, the empty stretches are closed up.
     """
     pitch = _nearest_distance(coords[:, :2])
-    cells = [_number_axis(coords[:, axis], pitch) for axis in (0, 1)]
+    cells = [_number_axis(coords[:, axis], pitch, longest) for axis in (0, 1)]
     layers = [np.unique(z, return_inverse=True)[1] for z in coords.T[2:]]
     return np.column_stack([*cells, *layers])
 
@@ -54,20 +55,29 @@ def _nearest_distance(points: Array) -> float:
     return float(np.quantile(distances, 0.5, method="lower"))
 
 
-def _number_axis(values: Array, pitch: float) -> Array:
+def _number_axis(values: Array, pitch: float, longest: int) -> Array:
     distinct, places = np.unique(values, return_inverse=True)
     gaps = np.diff(distinct)
-    between_lines = gaps > pitch / 2
-    # Lines may be further apart along one axis than along the other.
-    if between_lines.any() and (step := gaps[between_lines].min()) < 8 * pitch:
-        pitch = max(pitch, step)
+    pitch = _line_spacing(gaps, pitch)
     # Rounding each gap forgives a stage's jitter, but would collapse points that form no lines.
-    steps = np.rint(gaps / pitch)
-    if gaps[~between_lines].sum() > pitch * (between_lines.sum() + 1):
+    steps = np.rint(np.minimum(gaps, longest * pitch) / pitch)
+    if gaps[steps == 0].sum() > pitch * (np.count_nonzero(steps) + 1):
         steps = np.diff(np.rint((distinct - distinct[0]) / pitch))
-    if steps.sum() >= _LONGEST_SIDE:
+    if steps.sum() >= longest:
         steps = np.minimum(steps, _CLOSED_GAP)
     return np.r_[0, np.cumsum(steps)].astype(np.int64)[places]
+
+
+def _line_spacing(gaps: Array, nearest: float) -> float:
+    """Return the pitch along one axis, from the gaps between its distinct positions.
+
+    It is below the distance to the nearest pixel where a grid is sparsely filled, and above it
+    where pixels are oblong. Gaps far below that distance are jitter.
+    """
+    if len(gaps) and gaps.min() < nearest / _MOST_OBLONG:
+        gaps = gaps[gaps > nearest / 2]
+    is_usable = len(gaps) and gaps.min() < _MOST_OBLONG * nearest
+    return float(gaps.min()) if is_usable else nearest
 
 
 def lay_out(coords: Array, z: float | None) -> Raster:
@@ -106,7 +116,9 @@ def _extent(coords: Array, cells: Array) -> tuple[float, float, float, float] | 
     low, high, last = coords[:, :2].min(axis=0), coords[:, :2].max(axis=0), cells.max(axis=0)
     pitch = (high - low) / np.maximum(last, 1)
     pitch = np.where(last > 0, pitch, pitch.max() or 1.0)
-    if (np.abs(low + cells * pitch - coords[:, :2]) > pitch).any() or pitch.max() > 8 * pitch.min():
+    if (
+        np.abs(low + cells * pitch - coords[:, :2]) > pitch
+    ).any() or pitch.max() > _MOST_OBLONG * pitch.min():
         return None
     (left, top), (right, bottom) = low - pitch / 2, high + pitch / 2
     return left, right, bottom, top

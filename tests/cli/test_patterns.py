@@ -1,0 +1,94 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skda.io import read_time_courses
+
+
+def mine(skda, header, rows, flags=""):
+    lines = [f"id,{header}", *(f"g{i},{row}" for i, row in enumerate(rows))]
+    Path("t.csv").write_text("\n".join(lines) + "\n")
+    outcome = skda(f"patterns t.csv -o out {flags}")
+    assert outcome.status == 0, outcome.err
+    return outcome, pd.read_csv("out/series.csv", keep_default_na=False, na_values=[""])
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "flags", "ratios", "doubt"),
+    [
+        ("1h,2h,4h", ["1,2,-1"], "", [1, 2, -1], ""),
+        ("0h,1h,2h", ["-1,2,1"], "", [3, 2], ""),
+        ("0h,1h,2h", ["0,2.5,1", "0,1,1"], "", [2.5, 1], ""),
+        ("0h,1h,2h", ["100,400,50"], "", [2, -1], "linear"),
+        ("0h,1h,2h", ["20.5,22.5,21"], "", [2, 0.5], "logarithms"),
+        ("0h,1h,2h", ["3,0,7"], "", [-3, 4], "zeros that count"),
+        ("1h,2h,4h", ["100,400,50"], "", [2, -1], "not to be ratios"),
+        ("1h,2h,4h", ["0.5,1,4"], "", [-1, 0, 2], "taken to be ratios"),
+        ("Intensity 1h,Intensity 2h", ["100,400"], "", [2], ""),
+        ("1h,2h,4h", ["1,2,4"], "--scale log --reference none", [1, 2, 4], ""),
+        ("1h,2h,4h", ["1,2,-1"], "--reference first", [1, -2], ""),
+        ("0h,1h,2h", ["1,2,8"], "--scale linear --reference 1", [-1, 0, 2], ""),
+        ("0h,1h,2h", ["1,2,8"], "--scale linear --reference none", [1, 3], ""),
+        ("0h,1h,2h", ["-1,2,1"], "--reference none", [-1, 2, 1], ""),
+        ("0h rep1,0h rep2,1h rep1,1h rep2", ["-1,9,1,NA"], "--paired", [2], ""),
+        ("early,late", ["-1,2"], "--times early=0,late=1h", [3], ""),
+    ],
+)
+def test_the_rule_for_log_ratios(skda, header, rows, flags, ratios, doubt):
+    outcome, series = mine(skda, header, rows, flags)
+    np.testing.assert_allclose(series.iloc[0, 3:].astype(float), ratios)
+    assert doubt in outcome.err
+    assert bool(doubt) == bool(outcome.err)
+
+
+@pytest.mark.parametrize("flags", ["", "--reference 1", "--reference none"])
+def test_a_time_zero_column_adds_no_step(skda, flags):
+    assert mine(skda, "0h,1h,2h", ["-1,2,1"], flags)[1]["pattern"].tolist() == ["UD"]
+
+
+def test_rows_left_out_are_counted_by_reason_and_stay_in_the_table(skda, pictures):
+    rows = ["1,2", "2,3", "-1,-2", "NA,1"]
+    outcome, series = mine(skda, "1h,2h", rows, "--min-cluster-size 2 --split-by-sign")
+    assert series["label"].tolist() == [0, 0, -1, -1]
+    assert "Left out: 2 rows.\n  1: a time has no value" in outcome.out
+    assert "1: rarer than --min-cluster-size" in outcome.out
+    (pattern,) = pd.read_csv("out/patterns.csv").to_dict("records")
+    assert (pattern["pattern"], pattern["sign"], pattern["size"]) == ("UU", "positive", 2)
+    assert (pattern["expected"], pattern["median 2 h"]) == (1, 2.5)
+    assert pictures() == {"patterns"}
+
+
+def test_a_result_may_have_no_pattern(skda, pictures):
+    outcome, series = mine(skda, "1h,2h", ["1,-2"], "--min-cluster-size 2")
+    assert (series["label"].tolist(), outcome.record["found"]["n_patterns"]) == ([-1], 0)
+
+
+def test_a_table_with_no_complete_series_is_refused(skda):
+    Path("t.csv").write_text("id,1h,2h\na,-1,NA\nb,1,NA\n")
+    assert skda("patterns t.csv -o out").refused("time 2 has the fewest, 0")
+
+
+@pytest.mark.parametrize("header", [["0.5h", "2h"], ["T1", "T2"]])
+def test_ids_stay_text_and_read_back(skda, header, recwarn):
+    ids = ["-.MRKET", "=A1", "SEPT2", "1E5", "007", "NA", "", "a,b", 'q"', "β", "007", "Total", "x"]
+    with Path("t.csv").open("w", encoding="utf-8", newline="") as stream:
+        csv.writer(stream).writerows([["label", *header], *([name, 1, -1] for name in ids)])
+    assert skda("patterns t.csv -o out").status == 0
+    back, original = read_time_courses("out/series.csv"), read_time_courses("t.csv")
+    assert back.index.tolist() == ids
+    pd.testing.assert_frame_equal(back, original, check_names=False)
+    assert pd.read_csv("out/series.csv")["id"][:3].tolist() == ["'-.MRKET", "'=A1", "'SEPT2"]
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize(
+    "pattern", ["egf_log2*", "egf_rep*", "wolf*", "maxquant*", "g27_1*", "g27*", "yeast*"]
+)
+def test_real_time_courses(skda, data_dir, pattern, recwarn):
+    paths = sorted((data_dir / "time_courses").glob(pattern))
+    found = skda("patterns -o out --permutations 50", *paths).record["found"]
+    assert found["n_patterns"] == 124 or pattern != "egf_log2*"
+    assert read_time_courses("out/series.csv").index.equals(read_time_courses(paths).index)
