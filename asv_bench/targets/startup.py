@@ -1,13 +1,17 @@
-"""The cost of importing skda and of a first fit, each in a new process."""
+"""How long a user waits: for the import, for a first fit, and after Ctrl-C."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from asv_bench.targets.harness import Row, target
+from asv_bench.targets.ranks import JOBS
 
 FIRST_FITS = {
     "DeterministicAnnealing": ("scale=1, cutoff=2", "make_touching_blobs(8)[0]"),
@@ -53,3 +57,27 @@ def first_fit() -> Iterator[Row]:
             )
             cold, warm = seconds_in_new_process(*job), seconds_in_new_process(*job)
         yield Row(f"first fit of {name}, s", cold, at_most=20, detail=f"{warm:.2f} s once cached")
+
+
+def seconds_to_stop(estimator: Any, X: Any, after: float) -> float:
+    """Return how long a fit goes on after a Ctrl-C, or 0 if it ends first (POSIX)."""
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    pressed = time.perf_counter() + after
+    try:
+        signal.setitimer(signal.ITIMER_REAL, after)
+        estimator.fit(X)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    except KeyboardInterrupt:
+        return time.perf_counter() - pressed
+    return 0.0
+
+
+@target("U-interrupt")
+def interrupt() -> Iterator[Row]:
+    waits = {}
+    for name, (estimator, make, n_rows) in JOBS.items():
+        estimator.fit(make(n_rows // 10))
+        X = make(8 * n_rows)
+        waits[name] = max(seconds_to_stop(estimator, X, after) for after in (0.05, 0.3, 0.7, 1.5))
+    worst = max(waits, key=waits.get)
+    yield Row(f"wait after Ctrl-C, worst of {len(waits)} jobs, s", waits[worst], None, 1, worst)

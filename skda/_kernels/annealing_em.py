@@ -27,8 +27,8 @@ class Points(NamedTuple):
 
 
 class Centres(NamedTuple):
-    start: Array  # piece p has centres start[p] to start[p] + count[p]
-    count: Array
+    start: Array  # piece p has centres start[p] to start[p] + in_use[p]
+    in_use: Array
     position: Array
     mass: Array  # N p(k)
     log_mass: Array
@@ -148,7 +148,7 @@ def pull(points: Points, centres: Centres, pieces: Array, sums: Array) -> None:
     first_point, X, _, _, n_near, near, share, _ = points
     Y, n_features = centres.position, X.shape[1]
     for piece in pieces:
-        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+        for centre in range(centres.start[piece], centres.start[piece] + centres.in_use[piece]):
             for column in range(n_features + 1):
                 sums[centre, column] = 0.0
         for point in range(first_point[piece], first_point[piece + 1]):
@@ -227,7 +227,7 @@ def usefulness(points: Points, centres: Centres, cutoff: float, total: Array) ->
             continue
         home = points.home[point]
         own, runner_up = squared_distance(X, point, Y, home), cutoff * cutoff
-        for slot in range(min(centres.count[0] - 1, neighbours.shape[1])):
+        for slot in range(min(centres.in_use[0] - 1, neighbours.shape[1])):
             if centres.apart[home, slot] > math.sqrt(own) + math.sqrt(runner_up):
                 break
             runner_up = min(runner_up, squared_distance(X, point, Y, neighbours[home, slot]))

@@ -66,7 +66,7 @@ def mark_small(
 ) -> None:
     """Flag the centres that are home to under `min_size` points. A heavy point counts as many."""
     for piece in pieces:
-        first, last = centres.start[piece], centres.start[piece] + centres.count[piece]
+        first, last = centres.start[piece], centres.start[piece] + centres.in_use[piece]
         for centre in range(first, last):
             size[centre] = 0.0
         for point in range(points.start[piece], points.start[piece + 1]):

@@ -22,7 +22,7 @@ def aim(
     first_point, X, _, _, n_near, near, share, _ = points
     Y = centres.position
     for piece in pieces:
-        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+        for centre in range(centres.start[piece], centres.start[piece] + centres.in_use[piece]):
             variance[centre], sums[centre, 0] = 0.0, -1.0
         for point in range(first_point[piece], first_point[piece + 1]):
             for slot in range(n_near[point]):
@@ -43,7 +43,7 @@ def scatter(points: Points, centres: Centres, pieces: Array, axis: Array, sums: 
     first_point, X, _, _, n_near, near, share, _ = points
     Y, n_features = centres.position, X.shape[1]
     for piece in pieces:
-        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+        for centre in range(centres.start[piece], centres.start[piece] + centres.in_use[piece]):
             for column in range(n_features + 1):
                 sums[centre, column] = 0.0
         for point in range(first_point[piece], first_point[piece + 1]):
@@ -69,7 +69,7 @@ def turn(centres: Centres, pieces: Array, axis: Array, sums: Array, variance: Ar
     """Finish a step of power iteration: the new unit `axis`, and the variance along it."""
     n_features = axis.shape[1]
     for piece in pieces:
-        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+        for centre in range(centres.start[piece], centres.start[piece] + centres.in_use[piece]):
             mass, squared = max(centres.mass[centre], 1e-100), 0.0
             for feature in range(n_features):
                 squared += (sums[centre, feature] / mass) ** 2
@@ -100,7 +100,7 @@ def mark_wide(
     n_marked = 0
     for piece in pieces:
         any_wide = False
-        for centre in range(centres.start[piece], centres.start[piece] + centres.count[piece]):
+        for centre in range(centres.start[piece], centres.start[piece] + centres.in_use[piece]):
             natural = natural_variance(centres.mass[centre], centres.position.shape[1])
             wide[centre] = variance[centre] > max(critical, natural)
             any_wide |= wide[centre]

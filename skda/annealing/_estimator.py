@@ -51,7 +51,8 @@ class DeterministicAnnealing(Clusterer):
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters_, n_features)
-        The centres, sorted by their first feature. Always float64, which m/z needs.
+        The centres, sorted by their first feature. With a width they are float64 even for
+        float32 data, since m/z needs the digits.
     labels_ : ndarray of shape (n_samples,)
         The cluster of each row, or -1 for the sponge.
     n_clusters_ : int

@@ -54,6 +54,8 @@ def fit_annealing(
         model = Model(centres, widths.at(centres), handicap, cutoff, NATURAL_TEMPERATURE)
     else:
         model, history, length = _fit_by_count(rows, n_clusters, widths, cutoff, backend, progress)
+    if widths is None:  # nothing then calls for more digits than the data have
+        model = model._replace(centres=model.centres.astype(X.dtype))
     if len(model.centres):
         model = model.keep(canonical_order(model.centres, 0))
     model, labels, squared = _settle_labels(model, X, weight, min_size, backend)

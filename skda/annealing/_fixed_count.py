@@ -53,7 +53,8 @@ def cool(
     """Anneal from one cluster until there are `n_clusters` and they are frozen."""
     mixture.equilibrate(0.0, math.inf, 2, 0.0)
     temperature = 2 * mixture.widest_directions()[1][0] or NATURAL_TEMPERATURE
-    history, freezing = [], 0
+    history: list[tuple[float, int, float]] = []
+    freezing = 0
     while len(history) < _MOST_RUNGS and freezing < _FREEZING_STEPS:
         # The sponge closes in on its cutoff as the temperature nears the natural one.
         reach = cutoff * max(temperature / NATURAL_TEMPERATURE, 1.0)

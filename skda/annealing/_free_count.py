@@ -106,10 +106,10 @@ class _System:
         self.entropy = float(self.resting_entropy.sum())
 
     def everything(self) -> Array:
-        return np.arange(len(self.centres.count))
+        return np.arange(len(self.centres.in_use))
 
     def without(self, pieces: Array, others: Array) -> Array:
-        kept = np.ones(len(self.centres.count), bool)
+        kept = np.ones(len(self.centres.in_use), bool)
         kept[others] = False
         return pieces[kept[pieces]]
 
@@ -177,7 +177,7 @@ class _System:
 
     def still_gaining(self, pieces: Array) -> Array:
         """Leave out the pieces where pruning only undoes what splitting does."""
-        count = self.centres.count[pieces]
+        count = self.centres.in_use[pieces]
         gained = count > self.highest_count[pieces]
         self.highest_count[pieces[gained]] = count[gained]
         self.idle_rounds[pieces] = np.where(gained, 0, self.idle_rounds[pieces] + 1)
@@ -192,7 +192,7 @@ class _System:
 
     def record(self, temperature: float) -> None:
         energy = self.points.free_energy.sum() - temperature * self.resting_entropy.sum()
-        self.history.append((temperature, self.centres.count.sum(), energy))
+        self.history.append((temperature, self.centres.in_use.sum(), energy))
 
     def harden(self, min_size: int) -> Outcome:
         """Drop to zero temperature, and dissolve the clusters that are too small."""

@@ -41,7 +41,7 @@ class Mixture:
 
     @property
     def count(self) -> int:
-        return int(self.centres.count[0])
+        return int(self.centres.in_use[0])
 
     @property
     def position(self) -> Array:
@@ -116,7 +116,7 @@ class Mixture:
         moves.split(self.centres, self._piece, chosen, axis, variance, sums)
 
     def add(self, position: Array) -> None:
-        self.centres.count[0] += len(position)
+        self.centres.in_use[0] += len(position)
         self.position[self.count - len(position) :] = position
         self.rehome()
 
@@ -126,7 +126,7 @@ class Mixture:
         if len(kept) in (0, self.count):
             return
         position, mass = self.position[kept], self.mass[kept]
-        self.centres.count[0] = len(kept)
+        self.centres.in_use[0] = len(kept)
         self.position[:], self.mass[:] = position, mass
         renamed, index = np.cumsum(~doomed) - 1, CentreIndex(position)
 
@@ -176,7 +176,7 @@ class Mixture:
         return Snapshot(self.position.copy(), homes, inertia)
 
     def restore(self, snapshot: Snapshot) -> None:
-        self.centres.count[0] = len(snapshot.position)
+        self.centres.in_use[0] = len(snapshot.position)
         self.position[:], self.energy = snapshot.position, snapshot.inertia / 2
         for points, home in zip(self.blocks, snapshot.homes, strict=True):
             points.home[:] = home

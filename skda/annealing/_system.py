@@ -43,10 +43,10 @@ def new_centres(start: Array, n_features: int, places: int) -> Centres:
 
 def link(centres: Centres, pieces: Array, backend: Backend) -> None:
     """Rebuild the pieces' tables of neighbouring centres, and wake them all."""
-    crowded = centres.count[pieces] > _ALL_PAIRS
+    crowded = centres.in_use[pieces] > _ALL_PAIRS
     link_nearest(centres, pieces[~crowded])
     for piece in pieces[crowded]:
-        first, count = centres.start[piece], centres.count[piece]
+        first, count = centres.start[piece], centres.in_use[piece]
         position = centres.position[first : first + count]
         found, _ = CentreIndex(position).search(position, backend, centres.neighbours.shape[1] + 1)
         # A centre is its own nearest, unless others coincide with it.

@@ -115,8 +115,8 @@ def mz_agreement(
     ]
     counts = np.cumsum(backend.sum(np.array(tallies)), axis=2)
     by_run = np.zeros((2, n_runs + 1, len(limits)))
-    for end in (0, 1):
-        np.add.at(by_run, (slice(None), links[:, end]), counts)
+    for total, by_link in zip(by_run, counts, strict=True):
+        np.add.at(total, links, by_link[:, None])
     by_run[:, -1] = counts.sum(axis=1)
     real, chance = by_run
     significance = (real - chance) / np.sqrt(real + chance + 1)

@@ -125,6 +125,11 @@ def test_history_cools_from_one_cluster_above_the_critical_temperature(params):
     assert model.history_["n_clusters"][-1] == model.n_clusters_ == 25
 
 
+def test_float32_centres_stay_float32_without_a_width():
+    X = make_touching_blobs(2)[0].astype(np.float32)
+    assert fit({"n_clusters": 4}, X).cluster_centers_.dtype == np.float32
+
+
 def test_float32_is_clustered_at_the_precision_it_has():
     X = make_lcms_peaks(3000)[0].astype(np.float32)
     params = {"scale": (0, 2.35), "relative_scale": (5.98e-6, 0), "cutoff": 2}
