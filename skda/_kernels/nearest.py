@@ -18,6 +18,7 @@ from skda._kernels.lanes import (
     maximum,
     minimum,
     multiply_add,
+    prefetch,
     smallest,
     sqrt,
     store,
@@ -87,7 +88,10 @@ def reassign(
     for first in range(0, n_unsure, BATCH_ROWS):
         multiply_batch(X, places[:n_unsure], first, panels, batch)
         for at in range(min(BATCH_ROWS, n_unsure - first)):
-            i = unsure[first + at]
+            i, later = unsure[first + at], unsure[min(first + at + BATCH_ROWS, n_unsure - 1)]
+            prefetch(margins, (later,))
+            prefetch(inverse_norms, (later,))
+            prefetch(labels, (later,))
             label, best, rivals = _rank(batch, at, names, padding)
             near = best * inverse_norms[i] - error
             far = multiply_add(rivals, inverse_norms[i], error)
