@@ -64,6 +64,11 @@ def noise_experiment(n_pixels: int, path: Path) -> None:
     figure.savefig(path, dpi=120)
 
 
+def silhouette(X: np.ndarray, labels: np.ndarray) -> float:
+    """Return the Euclidean silhouette, or NaN for a sample that holds only one cluster."""
+    return silhouette_score(X, labels, metric="euclidean") if np.ptp(labels) else np.nan
+
+
 def count_experiment(X: np.ndarray, path: Path) -> None:
     """Experiment 2: the internal scores, all Euclidean, against the number of clusters."""
     sample = np.random.default_rng(0).permutation(len(X))[:SCORED_ROWS]
@@ -71,14 +76,12 @@ def count_experiment(X: np.ndarray, path: Path) -> None:
     scores = {
         "Davies-Bouldin (lower is better)": lambda labels: davies_bouldin_score(X, labels),
         "Calinski-Harabasz": lambda labels: calinski_harabasz_score(X, labels),
-        "Silhouette": lambda labels: silhouette_score(
-            X[sample], labels[sample], metric="euclidean"
-        ),
+        "Silhouette": lambda labels: silhouette(X[sample], labels[sample]),
     }
     figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
     for ax, (title, score) in zip(axes, scores.items(), strict=True):
         show(title, "k", COUNTS, {name: [score(run[name]) for run in runs] for name in runs[0]}, ax)
-    axes[0].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(path, dpi=120)
 
 
@@ -116,7 +119,7 @@ def subset_experiment(X: np.ndarray, coords: np.ndarray, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path", nargs="?", type=Path, help="an .npz with X and coords")
-    parser.add_argument("--pixels", type=int, default=1500, help="the thesis generates 10000")
+    parser.add_argument("--pixels", type=int, default=900, help="the thesis generates 10000")
     parser.add_argument("-o", "--output", type=Path, default=Path(), help="folder for the figures")
     arguments = parser.parse_args()
 

@@ -20,6 +20,7 @@ GAMMA_SAMPLE = 400
 _GAMMA_QUANTILE = 0.1
 _SPARSE_BELOW = 0.03  # the share of stored values under which sparse products beat dense ones
 _TILE_SIDE = 1024
+_ENTRY_BYTES = 32  # a tile's entry with its temporaries
 _CONVERTED_VALUES = 2**17  # at a time, so that they stay in cache
 
 
@@ -92,7 +93,8 @@ def _prepared_bytes(X: Matrix, affinity: Affinity) -> int:
     return 2 * bytes_to_take(X, np.float64) + 32 * X.shape[1] * (not sparse.issparse(X))
 
 
-def _rescale(values: Array, affinity: Affinity, out: Array) -> None:
+def rescale(values: Array, affinity: Affinity, out: Array) -> None:
+    """Write values in the affinity's units."""
     if affinity.exponent:
         with np.errstate(over="ignore"):
             values = np.ldexp(values, -affinity.exponent)
@@ -107,12 +109,12 @@ def _prepare(rows: Rows, part: slice, affinity: Affinity) -> tuple[Matrix, Array
     if affinity.origin is None:
         block = sparse.csr_array(take(rows.X, index, dtype))
         values, block.data = block.data, np.empty(block.nnz, affinity.dtype)
-        _rescale(values, affinity, block.data)
+        rescale(values, affinity, block.data)
         return block, block.power(2).sum(axis=1)
     block, squares = np.empty((len(index), n_columns), affinity.dtype), np.empty(len(index))
     for few in row_blocks(len(index), max(1, min(_CONVERTED_VALUES // n_columns, len(index) // 4))):
         values = take(rows.X, index[few], dtype)
-        _rescale(values.toarray() if sparse.issparse(values) else values, affinity, block[few])
+        rescale(values.toarray() if sparse.issparse(values) else values, affinity, block[few])
         block[few] -= affinity.origin
         squares[few] = np.vecdot(block[few], block[few])
     return block, squares.astype(affinity.dtype)
@@ -126,9 +128,8 @@ def _tiles(
     left: Rows, right: Rows, row_bytes: int, workers: Workers, task: Callable[..., Any], upper: bool
 ) -> _Tiles:
     """Run a task on square tiles, which with their rows fit a thread's scratch."""
-    per_entry = 32 if sparse.issparse(left.X) or sparse.issparse(right.X) else 24
-    root = math.isqrt(row_bytes**2 + 4 * per_entry * workers.scratch)
-    side = min(max((root - row_bytes) // (2 * per_entry), 1), _TILE_SIDE)
+    root = math.isqrt(row_bytes**2 + 4 * _ENTRY_BYTES * workers.scratch)
+    side = min(max((root - row_bytes) // (2 * _ENTRY_BYTES), 1), _TILE_SIDE)
     down, across = row_blocks(len(left.numbers), side), row_blocks(len(right.numbers), side)
     pairs = (
         itertools.combinations_with_replacement(down, 2)
@@ -185,8 +186,9 @@ def weight_tiles(
         down, across = as_slice(left.numbers[rows]), as_slice(right.numbers[columns])
         both_scattered = not (isinstance(down, slice) or isinstance(across, slice))
         tile = left.X[left.numbers[rows, None] if both_scattered else down, across]
-        tile = np.array(tile, affinity.dtype, order="C")
-        return reduce(rows, columns, np.ldexp(tile, -affinity.exponent) if scaled else tile)
+        weights = np.empty(tile.shape, affinity.dtype)
+        rescale(tile.astype(np.float64, copy=False), affinity, weights)
+        return reduce(rows, columns, weights)
 
     def weigh(rows: slice, columns: slice, tile: Array) -> Any:
         with np.errstate(over="ignore"):
@@ -198,7 +200,6 @@ def weight_tiles(
             tile += max(math.ldexp(1, min(-affinity.exponent, 50)), 1e-15)
             return reduce(rows, columns, np.reciprocal(tile, out=tile))
 
-    scaled = affinity.exponent != 0
     if affinity.name == "precomputed":
         return _tiles(left, right, 64, workers, look_up, upper)
     return squared_distances(left, right, affinity, workers, weigh, upper)

@@ -62,10 +62,15 @@ class Job(NamedTuple):
     n_columns: int
     is_sparse: bool
     n_stored: int
-    widest_row: int
+    row_width: int
+    beyond_width: int  # the stored values of a few rows that are wider
     itemsize: int  # of the embedding
     weight_itemsize: int
     converted: int  # the bytes of X, if validation had to copy it
+
+    def values_in(self, n_rows: int) -> int:
+        """Return the most values that so many rows can store."""
+        return n_rows * self.row_width + self.beyond_width
 
     @property
     def has_sparse_graph(self) -> bool:
@@ -90,7 +95,7 @@ def _link_bytes(job: Job, n_rows: int) -> int:
     if job.affinity == "nearest_neighbors":
         tree = 256 if job.n_columns <= TREE_COLUMNS else 0
         return n_rows * (tree + 144 * (min(job.n_neighbors, job.n_total) + 1))
-    return 72 * min(job.n_stored, n_rows * job.widest_row) if job.has_sparse_graph else 0
+    return 72 * min(job.n_stored, job.values_in(n_rows)) if job.has_sparse_graph else 0
 
 
 def _weight_bytes(job: Job, n_rows: int) -> int:
@@ -102,7 +107,7 @@ def _landmark_bytes(job: Job, n_rows: int) -> int:
     """Return the size of the landmarks' spectra. Sparse ones are copied as they are gathered."""
     if job.affinity == "precomputed":
         return 0
-    return n_rows * job.widest_row * (48 if job.is_sparse else job.itemsize)
+    return job.values_in(n_rows) * (48 if job.is_sparse else job.itemsize)
 
 
 def _solving_bytes(job: Job, plan: Plan) -> int:
@@ -163,7 +168,7 @@ def _thread_bytes(job: Job, use_gram: bool) -> int:
     results = 4 * job.n_columns * (width * job.itemsize + 32) * (job.affinity == "cosine")
     gram = 3 * (job.n_columns + 1) ** 2 * job.itemsize * use_gram
     sums = 24 * job.n_clusters * (job.n_clusters + job.n_columns * job.refine)
-    return max(results, gram, sums) + 24 * job.n_columns + 4096 * width
+    return max(results, gram, sums) + 24 * job.n_columns + 4096 * width + 64 * job.beyond_width
 
 
 def _share_out(job: Job, spare: int, use_gram: bool = False) -> tuple[int, int] | None:
@@ -172,10 +177,10 @@ def _share_out(job: Job, spare: int, use_gram: bool = False) -> tuple[int, int] 
     least = max(min(_LEAST_SCRATCH, 2**18 + 16 * job.n_stored), 96 * job.n_columns)
     if spare < least + beside:
         return None
-    most = min(max(2**25, 2**13 * job.widest_row), 2**27)
+    most = min(max(2**25, 2**13 * job.row_width), 2**27)
     # The allocator and BLAS keep memory of their own, so a quarter is left unused.
     usable = spare * 3 // 4
-    lanes = 2 if job.widest_row > _WIDE_ROW else 4  # wide rows need room more than threads
+    lanes = 2 if job.row_width > _WIDE_ROW else 4  # wide rows need room more than threads
     scratch = max(usable // lanes - beside, min(usable - beside, _FAIR_SCRATCH), least)
     scratch = min(scratch, most)
     return scratch, max(1, usable // (scratch + beside))
@@ -265,10 +270,10 @@ def plan_predict(job: Job, budget: int, n_graph_rows: int) -> tuple[int, int, in
     def attempt(budget: int) -> tuple[int, int, int] | None:
         spare = budget - job.converted - 8 * job.n_rows - _column_bytes(job)
         spare -= 32 * job.n_clusters * job.n_columns * job.refine
-        per_row = _ROW_BYTES + 16 * job.widest_row * job.is_sparse
         n_rows = max(job.n_rows, 1)
         while True:
-            held = n_rows * per_row + _embedding_bytes(job, n_rows, n_graph_rows)
+            held = n_rows * _ROW_BYTES + _embedding_bytes(job, n_rows, n_graph_rows)
+            held += 16 * job.values_in(n_rows) * job.is_sparse  # a slice of CSR is a copy
             share = _share_out(job, spare - held)
             if n_rows <= 64 or (share and held <= spare // 2):
                 return share and (n_rows, *share)

@@ -16,7 +16,7 @@ from skda._validation import (
 from skda.spectral._affinity import affinity_dtype
 from skda.spectral._budget import Job, Plan, parse_size, plan_fit, subset_counts
 from skda.spectral._clustering import Settings
-from skda.spectral._rows import widest_row, working_dtype
+from skda.spectral._rows import row_width, working_dtype
 
 _AFFINITIES = ("cosine", "euclidean", "rbf", "nearest_neighbors", "precomputed")
 _METHODS = ("auto", "exact", "landmarks", "subsets")
@@ -53,8 +53,8 @@ def check_settings(estimator: Any, backend: Backend) -> Settings:
 def describe_job(X: Matrix, converted: int, settings: Settings, backend: Backend) -> Job:
     """Return the shape of the job, which is the same on every rank."""
     check_same(backend, "Whether X is sparse", sparse.issparse(X))
-    sizes = np.array([X.shape[0], X.size, widest_row(X), converted], np.int64)
-    n_rows, n_stored, widest, converted = backend.max(sizes).tolist()
+    sizes = np.array([X.shape[0], X.size, converted], np.int64)
+    n_rows, n_stored, converted = backend.max(sizes).tolist()
     n_total = int(backend.sum(X.shape[0]))
     return Job(
         settings.affinity,
@@ -67,7 +67,7 @@ def describe_job(X: Matrix, converted: int, settings: Settings, backend: Backend
         X.shape[1],
         sparse.issparse(X),
         n_stored,
-        widest,
+        *row_width(X, backend),
         working_dtype(X).itemsize,
         affinity_dtype(X, settings.affinity).itemsize,
         converted,

@@ -12,6 +12,7 @@ from skda.spectral._affinity import (
     Rows,
     fit_affinity,
     nearest_rows,
+    rescale,
     squared_distances,
     weight_tiles,
 )
@@ -32,7 +33,7 @@ def _links(neighbours: Array, n_columns: int) -> Matrix:
 def _given_links(left: Rows, right: Rows, affinity: Affinity) -> Matrix:
     """Return a part of a sparse precomputed affinity."""
     links = take(left.X, left.numbers, np.float64)[:, right.numbers]
-    links.data = np.ldexp(links.data, -affinity.exponent)
+    rescale(links.data, affinity, links.data)
     return links
 
 

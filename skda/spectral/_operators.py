@@ -138,7 +138,9 @@ def piece_vectors(weights: Matrix, n_values: int) -> tuple[Array, int]:
     """
     degrees = weights.sum(axis=1)
     linked = _inverse_roots(degrees, "float64")[:, 0] > 0
-    pieces = connected_components(weights, directed=False)[1]
+    # Older scipy takes only 32-bit indices here, to which this constructor narrows them.
+    graph = sparse.csr_matrix((weights.data, weights.indices, weights.indptr), weights.shape)
+    pieces = connected_components(graph, directed=False)[1]
     sizes = np.bincount(pieces[linked])
     n_pieces = int(np.count_nonzero(sizes))
     vectors = np.ones((len(pieces), min(n_pieces, n_values)))

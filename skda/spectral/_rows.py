@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skda._backend import row_blocks
+from skda._backend import Backend, row_blocks
 from skda._draws import RowLottery
 from skda._typing import Array, Matrix
 from skda._unit_rows import UnitRows, _check_structure, _storage
 from skda._validation import refuse_non_finite
 from skda.spectral._workers import Workers
+
+_FULL_ROWS = 4
 
 
 def working_dtype(X: Matrix) -> np.dtype:
@@ -18,19 +20,28 @@ def working_dtype(X: Matrix) -> np.dtype:
     return np.dtype(np.float32 if X.dtype.kind == "f" and X.dtype.itemsize <= 4 else np.float64)
 
 
-def widest_row(X: Matrix) -> int:
-    """Return the most values that a row stores."""
+def row_width(X: Matrix, backend: Backend | None = None) -> tuple[int, int]:
+    """Return a width, and how many stored values lie beyond it in the rows of all ranks.
+
+    That is the widest row's, unless a few full rows among sparse ones would shrink every block.
+    """
     if not sparse.issparse(X):
-        return X.shape[1]
-    starts = X.indptr
-    blocks = row_blocks(X.shape[0], 2**12)
-    return max([1, *(int((starts[1:][rows] - starts[rows]).max()) for rows in blocks)])
+        return X.shape[1], 0
+    backend, blocks = backend or Backend(), row_blocks(X.shape[0], 2**14)
+    starts, ends = X.indptr[:-1], X.indptr[1:]
+    widest = int(backend.max(max([1, *((ends[rows] - starts[rows]).max() for rows in blocks)])))
+    widths = np.maximum(widest >> np.arange(2, 12), 1)
+    beyond = np.zeros(len(widths), np.int64)
+    for rows in blocks:
+        beyond += [np.maximum(ends[rows] - starts[rows] - width, 0).sum() for width in widths]
+    pairs = zip(widths.tolist(), backend.sum(beyond).tolist(), strict=True)
+    return min([(widest, 0), *(pair for pair in pairs if pair[1] <= _FULL_ROWS * widest)])
 
 
 def bytes_to_take(X: Matrix, dtype: Any) -> int:
-    """Return the most that `take` allocates for a row."""
+    """Return what `take` allocates for a row of up to `row_width`."""
     if sparse.issparse(X):
-        return 64 + widest_row(X) * (2 * (X.dtype.itemsize + X.indices.itemsize) + 8)
+        return 64 + row_width(X)[0] * (2 * (X.dtype.itemsize + X.indices.itemsize) + 8)
     is_converted = X.dtype != dtype or not X.flags.c_contiguous
     return 32 + X.shape[1] * (X.dtype.itemsize + is_converted * np.dtype(dtype).itemsize)
 
@@ -111,7 +122,7 @@ def fingerprints(X: Matrix, workers: Workers) -> Array:
         else:
             keys[rows] = np.einsum("ij,j->i", scramble(block), multipliers)
 
-    row_bytes = bytes_to_take(X, np.float64) + 16 * widest_row(X)
+    row_bytes = bytes_to_take(X, np.float64) + 16 * row_width(X)[0]
     workers.each(hash_rows, workers.blocks(X.shape[0], row_bytes, at_most=2**22))
     return keys
 

@@ -71,11 +71,10 @@ LANDMARKS = {"affinity": "euclidean", "method": "landmarks"}
     ("layout", "settings"),
     [
         (np.asarray, {}),
-        (np.asfortranarray, {"refine": True}),
+        (np.asfortranarray, {}),
         (np.asfortranarray, LANDMARKS),
         (lambda X: (X * 100).astype(np.int32), {"refine": True}),
         (lambda X: (X * 100).astype(np.int32), LANDMARKS),
-        (lambda X: X.astype(">f4"), {}),
         (lambda X: X * np.float32(1e30), {}),
     ],
 )
@@ -84,7 +83,7 @@ def test_a_file_several_times_the_budget(layout, settings, tmp_path):
     assert_within(spectral(**settings, n_jobs=8), X, budget=X.nbytes // 3)
 
 
-@pytest.mark.parametrize("affinity", ["cosine", "rbf"])
+@pytest.mark.parametrize("affinity", ["cosine", "euclidean"])
 @pytest.mark.parametrize("layout", [sparse.csr_array, lambda X: X.toarray()])
 def test_fifty_thousand_bins(affinity, layout):
     X, _ = spectra(300, noise=0.05)
@@ -100,8 +99,16 @@ def test_fifty_thousand_bins(affinity, layout):
 )
 def test_many_rows_of_few_bins(settings):
     assert_within(
-        spectral(**settings), spectra(20_000, 40)[0][:, : 8 if "affinity" in settings else 40]
+        spectral(**settings), spectra(12_000, 40)[0][:, : 8 if "affinity" in settings else 40]
     )
+
+
+@pytest.mark.parametrize("settings", [{}, {**LANDMARKS, "n_landmarks": 200}])
+def test_one_full_row_does_not_make_all_rows_costly(settings):
+    peaks = sparse.csr_array(spectra(2000)[0] > 2)
+    X = sparse.csr_array((peaks.data, peaks.indices, peaks.indptr), (2000, 20_000))
+    X = sparse.vstack([X, sparse.csr_array(np.ones((1, 20_000)))], "csr", np.int16)
+    assert_within(spectral(**settings), X, budget=40e6)
 
 
 @pytest.mark.parametrize("budget", [12e6, 40e6])

@@ -11,6 +11,7 @@ LAYOUTS = {
     "float32": lambda X: X,
     "float64": lambda X: X.astype(float),
     "fortran": np.asfortranarray,
+    "big-endian": lambda X: X.astype(">f4"),
     "csr": sparse.csr_array,
 }
 

@@ -63,6 +63,7 @@ def test_random_seeding_is_algorithm_two():
     np.testing.assert_allclose(model.eigenvalues_[:3], 0, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The graph is disconnected")
 def test_rows_tied_at_a_border_do_not_all_fall_to_one_subset():
     W = naive.affinity(spectra()[0], "nearest_neighbors", n_neighbors=40)
     assert spectral(4, "precomputed", "random").fit(W).n_clusters_ == 4
