@@ -59,7 +59,7 @@ class _Basis:
         self.images = np.zeros((n_rows, capacity), dtype)
         self.size = 0
         self._workers = workers
-        self._blocks = workers.blocks(n_rows, 2 * (capacity + 1) * dtype.itemsize, at_most=2**22)
+        self._blocks = workers.blocks(n_rows, 2 * (capacity + 1) * dtype.itemsize, at_most=2**21)
 
     def _inner(self, left: Array, right: Array) -> Array:
         shape = (left.shape[1], right.shape[1])

@@ -107,7 +107,7 @@ def sparse_operator(weights: Matrix, workers: Workers) -> Operator:
     scale = sparse.diags_array(_inverse_roots(degrees, "float64")[:, 0])
     normalised = (scale @ weights @ scale).tocsr()
     n_rows, centre, lanes = len(degrees), 1 + _SMOOTHING_SHIFT, LANE_BYTES // 4
-    blocks = row_blocks(n_rows, max(1, 2**19 * n_rows // max(normalised.nnz, 1)))
+    blocks = row_blocks(n_rows, max(1, 2**17 * n_rows // max(normalised.nnz, 1)))
     data = (normalised.data / centre).astype(np.float32)
     graph = (data, normalised.indices.astype(np.uint64), normalised.indptr.astype(np.uint64))
 

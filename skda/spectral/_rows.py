@@ -29,7 +29,8 @@ def row_width(X: Matrix, backend: Backend | None = None) -> tuple[int, int]:
         return X.shape[1], 0
     backend, blocks = backend or Backend(), row_blocks(X.shape[0], 2**14)
     starts, ends = X.indptr[:-1], X.indptr[1:]
-    widest = int(backend.max(max([1, *((ends[rows] - starts[rows]).max() for rows in blocks)])))
+    widest = max([1, *(int((ends[rows] - starts[rows]).max()) for rows in blocks)])
+    widest = int(backend.max(widest))
     widths = np.maximum(widest >> np.arange(2, 12), 1)
     beyond = np.zeros(len(widths), np.int64)
     for rows in blocks:
