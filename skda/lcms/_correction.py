@@ -119,7 +119,7 @@ def _least_deviation(peaks: Peaks, asked: Tolerances, grid: Array, backend: Back
     """Return the error that rounding alone would give, so that equal values do not imply none."""
     mz_step, rt_step = (_rounding(values, backend) for values in (peaks.mz, peaks.rt))
     if not asked.in_da:
-        mz_step *= 1e6 * backend.sum(len(peaks.mz)) / backend.sum(peaks.mz.sum())
+        mz_step *= 1e6 / max(backend.sum(peaks.mz.sum()) / backend.sum(len(peaks.mz)), 1.0)
     floor = [_LEAST_DA if asked.in_da else _LEAST_PPM, _LEAST_RT * (grid[-1] - grid[0])]
     return np.maximum(floor, np.array([mz_step, rt_step]) / 3)
 
