@@ -9,17 +9,13 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.colors import ListedColormap
 from sklearn.metrics import adjusted_rand_score
 from sklearn.pipeline import make_pipeline
 
-from skda import SphericalKMeans
+from skda import SphericalKMeans, plot
 from skda.datasets import make_spiked_mixture
 from skda.imaging import rank_markers
 from skda.preprocessing import SpatialSmoother, TICNormalizer, append_coords
-
-# Okabe and Ito's palette, which readers with any colour vision can tell apart.
-COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
 
 
 def load(path: Path | None) -> dict[str, np.ndarray]:
@@ -40,30 +36,18 @@ def segment(image: dict[str, np.ndarray], n_segments: int, **smoothing: object) 
     return pipeline.fit_predict(append_coords(image["X"], image["coords"]))
 
 
-def paint(
-    ax: plt.Axes, coords: np.ndarray, values: np.ndarray, title: str, **style: object
-) -> None:
-    x, y = (coords - coords.min(axis=0)).T[:2]
-    picture = np.full((y.max() + 1, x.max() + 1), np.nan)
-    picture[y, x] = values
-    ax.imshow(picture, interpolation="nearest", **style)
-    ax.set_title(title, fontsize=10)
-
-
 def draw(
     coords: np.ndarray, spectra: np.ndarray, maps: dict, markers: pd.DataFrame, path: Path
 ) -> None:
     """Draw the segment maps in the first row, and each segment's best marker below."""
     n_rows = 1 + -(-len(markers) // 3)
     figure, axes = plt.subplots(n_rows, 3, figsize=(12, 2.8 * n_rows), layout="constrained")
-    palette = ListedColormap(COLOURS[: len(markers)]) if len(markers) <= 8 else "viridis"
     for ax, (name, labels) in zip(axes[0], maps.items(), strict=True):
-        paint(ax, coords, np.where(labels < 0, np.nan, labels), name, cmap=palette)
-    figure.colorbar(axes[0, 1].images[0], ticks=range(len(markers)), label="segment", shrink=0.7)
+        plot.segment_map(labels, coords, ax=ax).set_title(name)
     for ax, marker in zip(axes[1:].flat, markers.itertuples(), strict=False):
-        ion = spectra[:, marker.bin]
         name = f"m/z {marker.mz:.2f}" if "mz" in markers else f"bin {marker.bin}"
-        paint(ax, coords, ion, f"segment {marker.segment}: {name}", vmax=np.quantile(ion, 0.99))
+        plot.ion_image(spectra[:, marker.bin], coords, ax=ax)
+        ax.set_title(f"segment {marker.segment}: {name}")
     for ax in axes.flat:
         ax.set_axis_off()
     figure.savefig(path, dpi=120)

@@ -7,11 +7,10 @@ python examples/mine_patterns.py egf_replicates.xlsx --scale linear --paired --m
 import argparse
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from skda import TemporalPatternMiner
+from skda import TemporalPatternMiner, plot
 from skda.datasets import make_time_courses
 from skda.io import read_time_courses
 from skda.preprocessing import LogRatioTransformer
@@ -33,21 +32,6 @@ def to_log_ratios(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.Data
         scale=arguments.scale, paired=arguments.paired, min_count=arguments.min_count
     )
     return pd.DataFrame(step.fit_transform(table), table.index, pd.Index(step.times_, name="time"))
-
-
-def draw(ratios: pd.DataFrame, labels: np.ndarray, tests: pd.DataFrame, path: Path) -> None:
-    """Draw the members and the median of each tested pattern, from zero at time zero."""
-    figure, axes = plt.subplots(2, 4, figsize=(13, 6), sharex=True, layout="constrained")
-    times = np.r_[0, ratios.columns]
-    for ax, test in zip(axes.flat, tests.itertuples(), strict=False):
-        series = np.pad(ratios.to_numpy()[labels == test.Index], ((0, 0), (1, 0)))
-        ax.plot(times, series.T, color="#0072B2", alpha=0.2, linewidth=0.7)
-        ax.plot(times, np.nanmedian(series, axis=0), "o-", color="#D55E00", markersize=3)
-        counts = f"{test.observed} seen, {test.expected:.1f} expected"
-        ax.set_title(f"{test.pattern}: {counts}\nadjusted p = {test.p_adjusted:.2g}", fontsize=10)
-    figure.supxlabel("time")
-    figure.supylabel("log ratio")
-    figure.savefig(path, dpi=120)
 
 
 def main() -> None:
@@ -74,7 +58,9 @@ def main() -> None:
     if len(tests):
         print("\nFirst members of the top one:", *miner.members(ratios)[tests.index[0]][:3])
     arguments.output.mkdir(parents=True, exist_ok=True)
-    draw(ratios, miner.labels_, tests, arguments.output / "patterns.png")
+    figure = plot.pattern_panels(miner, ratios, clusters=tests.index[:8], significance=tests)
+    figure.supylabel("log ratio")
+    figure.savefig(arguments.output / "patterns.png", dpi=120)
 
 
 if __name__ == "__main__":

@@ -10,15 +10,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.colors import ListedColormap
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 from sklearn.metrics.cluster import contingency_matrix
 
-from skda import MemoryConstrainedSpectral, SphericalKMeans
+from skda import MemoryConstrainedSpectral, SphericalKMeans, plot
 from skda.datasets import make_spiked_mixture
-
-OKABE_ITO = ["#E69F00", "#56B4E9", "#009E73", "#F0E442", "#0072B2", "#D55E00", "#CC79A7", "#000000"]
 
 
 def load(path: Path | None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -46,20 +43,15 @@ def print_overlaps(reference: np.ndarray, labels: np.ndarray) -> None:
     print("  Dice overlap by label:", ", ".join(f"{name}: {value:.2f}" for name, value in best))
 
 
-def draw(maps: dict[str, np.ndarray], coords: np.ndarray, values: np.ndarray, path: Path) -> None:
+def draw(
+    maps: dict[str, np.ndarray], coords: np.ndarray, spectral: MemoryConstrainedSpectral, path: Path
+) -> None:
     figure, axes = plt.subplots(2, 2, figsize=(11, 6.5), layout="constrained")
-    n_colours = max(labels.max() for labels in maps.values()) + 1
-    colours = ListedColormap(OKABE_ITO[:n_colours]) if n_colours <= 8 else "viridis"
-    x, y = (coords[:, :2] - coords[:, :2].min(axis=0)).astype(int).T
     for ax, (title, labels) in zip(axes.flat, maps.items(), strict=False):
-        image = np.full((y.max() + 1, x.max() + 1), np.nan)
-        image[y, x] = np.where(labels >= 0, labels, np.nan)
-        ax.imshow(image, cmap=colours, vmin=-0.5, vmax=n_colours - 0.5, interpolation="nearest")
-        ax.set_title(title)
+        plot.segment_map(labels, coords, ax=ax).set_title(title)
     for ax in axes.flat[:3]:
         ax.set_axis_off()
-    axes[1, 1].plot(np.arange(2, len(values) + 1), values[1:], "o", color=OKABE_ITO[4])
-    axes[1, 1].set(xlabel="number (the first is 0)", ylabel="eigenvalue of the Laplacian")
+    plot.eigengap(spectral, ax=axes[1, 1])
     figure.savefig(path, dpi=120)
 
 
@@ -92,7 +84,7 @@ def main() -> None:
     *_, last = maps.values()
     maps = {name: colour_like(labels, last) for name, labels in maps.items()}
     arguments.output.mkdir(parents=True, exist_ok=True)
-    draw(maps, coords, spectral.eigenvalues_, arguments.output / "segment_image.png")
+    draw(maps, coords, spectral, arguments.output / "segment_image.png")
 
 
 if __name__ == "__main__":
