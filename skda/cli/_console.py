@@ -13,7 +13,7 @@ _MOST_NOTES = 12
 
 # Text that came from a file is quoted in messages, and is never an option.
 _QUOTED = r"""(?<!\w)'(?:[^'\\]|\\.)*'|(?<!\w)"(?:[^"\\]|\\.)*\""""
-_OPTION = r"(?<![\w/\\.-])(?P<name>[a-z_]+)\b(?P<sign>=(?P<value>'[^']*'|True|False|-?\d)?)?"
+_OPTION = r"(?<![\w/\\.-])(?P<name>[a-z_]+)\b(?P<sign>=(?P<value>'[^']*'|True|False|[-\[]?\d)?)?"
 
 
 class Console:

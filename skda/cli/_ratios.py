@@ -26,7 +26,7 @@ def to_log_ratios(
     reference = arguments.reference
     if reference is None:
         reference = _guess_reference(values, times, scale, table.attrs["scale"], console)
-    if reference == "none" and (times <= 0).any() and _is_level(values[:, times == times.min()]):
+    if reference == "none" and _starts_at(values, times, 1 if scale == "linear" else 0):
         reference = "first"  # the ratios' own reference is among the columns
     if reference == "none" and arguments.paired:
         raise ValueError("--paired needs a time to take ratios to. Give it with reference=.")
@@ -46,17 +46,19 @@ def to_log_ratios(
     return ratios, step
 
 
-def _is_level(values: Array) -> bool:
-    """Tell whether all values are 0 or all are 1, as ratios are at their reference."""
-    return set(np.unique(values[~np.isnan(values)]).tolist()) in ({0}, {1})
+def _starts_at(values: Array, times: Array, level: float) -> bool:
+    """Tell whether every series has this value at the first time, as ratios to that time do."""
+    start = values[:, times == times.min()]
+    is_level = np.unique(start[~np.isnan(start)]).tolist() == [level]
+    return is_level and (len(values) > 1 or times.min() <= 0)
 
 
 def _guess_scale(table: Any, times: Array, zero_is_missing: bool | None, console: Console) -> str:
     values = table.to_numpy()
-    start, known = values[:, times == times.min()], values[~np.isnan(values)]
+    known = values[~np.isnan(values)]
     if table.attrs["scale"] == "linear" and zero_is_missing is not False:
         return "linear"
-    if (known < 0).any() or (_is_level(start) and np.nanmax(start) == 0):
+    if (known < 0).any() or _starts_at(values, times, 0):
         return "log"
     are_whole, positive = (known % 1 == 0).all(), known[known > 0]
     if len(positive) < len(known) and (are_whole or zero_is_missing is False):

@@ -7,6 +7,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skda._backend import row_blocks
+from skda._extras import require
 from skda._typing import Array, Matrix
 from skda.plot._style import axes_or_new, check_labels, colours
 
@@ -51,10 +52,18 @@ def mean_spectra(X: Any, labels: Any, *, mz: Any = None, ax: Any = None) -> Any:
         bins = _visible_bins(places, mean)
         heights = 0.9 * mean[bins] / (np.ptp(np.append(mean, 0)) or 1.0)
         path = np.outer(heights, [0, 1, 0]).ravel() - row
-        ax.plot(places[bins].repeat(3), path, color=colour, linewidth=0.9)
+        ax.plot(places[bins].repeat(3), path, color=colour, linewidth=0.9, **_outline(colour))
     ax.set_yticks(-np.arange(len(segments)), segments.astype(str))
     ax.set(xlabel="bin" if mz is None else "m/z", ylabel="segment")
     return ax
+
+
+def _outline(colour: Array) -> dict[str, Any]:
+    """Return the style that keeps a pale line visible on white."""
+    if colour[:3] @ [0.3, 0.6, 0.1] < 0.7:
+        return {}
+    stroke = require("matplotlib.patheffects", "plot").withStroke(linewidth=1.7, foreground="0.4")
+    return {"path_effects": [stroke]}
 
 
 def segment_means(X: Matrix, labels: Array) -> tuple[Array, Array]:

@@ -9,10 +9,11 @@ from skda._typing import Array
 
 # Okabe and Ito's eight come first. Each of the rest is the colour furthest, in CAM02-UCS, from
 # those before it and from white and `UNASSIGNED`, under normal vision and all three dichromacies.
+# Near-blacks were passed over, as screens run them together.
 PALETTE = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"),
-    *("#444444", "#550066", "#883300", "#002200", "#2211CC", "#AAFFAA", "#666677", "#220022"),
-    *("#99CC77", "#9977FF", "#CCAAAA", "#776644"),
+    *("#444444", "#883300", "#2211AA", "#AAFFAA", "#666677", "#552255", "#99CC77", "#9977FF"),
+    *("#CCAAAA", "#776644", "#3311FF", "#55DDFF"),
 )
 BLUE, VERMILION = PALETTE[0], PALETTE[5]
 UNASSIGNED = "#DDDDDD"
