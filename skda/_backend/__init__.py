@@ -28,14 +28,15 @@ def open_backend(backend: Any = None, n_jobs: int | None = None) -> Iterator[Bac
     BLAS is held to one thread inside the block: parallel work goes through `Backend.map`.
     Under MPI, an exception raised in the block on one rank is raised on all.
     """
+    # Threads are counted first: limiting a BLAS that is built on OpenMP lowers OpenMP's limit too.
     if backend is None:
-        with single_threaded_blas(), ThreadPool(count_threads(n_jobs)) as pool:
+        with ThreadPool(count_threads(n_jobs)) as pool, single_threaded_blas():
             yield Backend(pool)
     elif is_communicator(backend) or (isinstance(backend, str) and backend == "mpi"):
         require("mpi4py", "mpi")
         from skda._backend.mpi import open_ranks
 
-        with single_threaded_blas(), open_ranks(backend, n_jobs) as ranks:
+        with open_ranks(backend, n_jobs) as ranks, single_threaded_blas():
             yield ranks
     else:
         raise ValueError(f"backend must be None, 'mpi' or an MPI communicator, got {backend!r}.")
