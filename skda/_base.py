@@ -25,10 +25,11 @@ def _fingerprint(value: Any) -> Any:
         return "a RandomState"  # only rank 0's is drawn from
     if value is None or np.isscalar(value):
         return value if value == value else "NaN"
-    if np.iterable(value) and not isinstance(value, dict):
+    if isinstance(value, list | tuple | np.ndarray):
         value = np.asarray(value, dtype=object).tolist()
-    text = repr(value)
-    return text if len(text) <= 80 and " at 0x" not in text else joblib.hash(value)
+        if len(repr(value)) <= 80:
+            return value  # compared by value, so that 1 equals 1.0
+    return joblib.hash(value)
 
 
 class Estimator(BaseEstimator):

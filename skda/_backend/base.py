@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from skda._backend.threads import ThreadPool
@@ -22,7 +23,10 @@ class Backend:
 
     def __init__(self, pool: ThreadPool | None = None) -> None:
         self._pool = pool or ThreadPool(1)
-        self.n_threads = self._pool.n_threads
+
+    @property
+    def n_threads(self) -> int:
+        return self._pool.n_threads
 
     def imap(
         self, function: Callable[[_Item], _Result], items: Iterable[_Item]
@@ -40,6 +44,16 @@ class Backend:
     def checkpoint(self) -> None:
         """From inside a long task of `map`, stop if the fit was interrupted or has failed."""
         self._pool.checkpoint()
+
+    @contextmanager
+    def at_most(self, n_threads: int) -> Iterator[None]:
+        """Use no more than `n_threads` inside the block, where memory has no room for more."""
+        before = self._pool
+        with ThreadPool(min(n_threads, before.n_threads)) as self._pool:
+            try:
+                yield
+            finally:
+                self._pool = before
 
     def local(self) -> "Backend":
         """Return this rank's threads alone, for work that involves no other rank."""

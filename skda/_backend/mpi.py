@@ -1,12 +1,13 @@
 """The backend across MPI ranks. Importing this module starts MPI.
 
-Every collective opens with a one-integer roll call. A rank that has raised answers the next roll
+Every collective opens with a short roll call. A rank that has raised answers the next roll
 call with its failure instead of leaving, so the others learn of it and raise too.
 """
 
 import builtins
 import os
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -61,23 +62,31 @@ class MPIBackend(Backend):
         self.rank = communicator.Get_rank()
         self.size = communicator.Get_size()
 
-    def roll_call(self, error: BaseException | None = None) -> None:
-        """Meet the other ranks, and raise on all of them if any brings an error."""
+    def roll_call(self, purpose: str, error: BaseException | None = None) -> None:
+        """Meet the other ranks, and raise on all if any brings an error or another purpose."""
         if self._failed:
             return
-        failures = np.array([error is not None], np.int32)
-        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, failures, MPI.MAX), patiently=True)
-        if failures[0]:
-            self._failed = True
+        code = zlib.crc32(purpose.encode())
+        answers = np.array([error is not None, code, -code], np.int64)
+        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, answers, MPI.MAX), patiently=True)
+        self._failed = bool(answers[0] or answers[1] != -answers[2])
+        if answers[0]:
             reports = self._objects.allgather(None if error is None else _describe(error))
             rank, (kind, message) = next((r, what) for r, what in enumerate(reports) if what)
             raise getattr(builtins, kind)(f"On rank {rank}: {message}") from error
+        if self._failed:
+            steps = list(enumerate(self._objects.allgather(purpose)))
+            rank, other = next(step for step in steps if step[1] != steps[0][1])
+            raise RuntimeError(
+                f"The ranks are out of step: rank 0 is at {steps[0][1]}, and rank {rank} at "
+                f"{other}. Every rank must make the same calls in the same order."
+            )
 
     def _reduce(self, value: Any, operation: MPI.Op) -> Any:
         total = np.array(value, order="C")
         flat = total.reshape(-1)
         step = _PIECE_BYTES // total.itemsize
-        self.roll_call()
+        self.roll_call(f"a reduction of {total.size} {total.dtype}")
         for start in range(0, flat.size, step):
             piece = flat[start : start + step]
             # Allreduce may round differently on each rank, and ranks must take the same branches.
@@ -96,17 +105,17 @@ class MPIBackend(Backend):
         return self._reduce(value, MPI.MIN)
 
     def gather(self, value: _Item) -> list[_Item]:
-        self.roll_call()
+        self.roll_call("a gather")
         return self._objects.allgather(value)
 
     def broadcast(self, value: _Item, root: int = 0) -> _Item:
-        self.roll_call()
+        self.roll_call("a broadcast")
         return self._objects.bcast(value, root)
 
     def exchange(self, outgoing: Sequence[_Item]) -> list[_Item]:
         # A rank's share for itself is handed over as it is, not copied through MPI.
         parcels = [None if rank == self.rank else item for rank, item in enumerate(outgoing)]
-        self.roll_call()
+        self.roll_call("an exchange")
         incoming = self._objects.alltoall(parcels)
         incoming[self.rank] = outgoing[self.rank]
         return incoming
@@ -129,9 +138,9 @@ def open_ranks(backend: Any, n_jobs: int | None) -> Iterator[MPIBackend]:
             ranks = MPIBackend(communicator, pool)
             yield ranks
     except BaseException as error:
-        ranks.roll_call(error)
+        ranks.roll_call("the end", error)
         raise
     else:
-        ranks.roll_call()
+        ranks.roll_call("the end")
     finally:
         communicator.Free()

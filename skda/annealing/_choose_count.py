@@ -32,41 +32,44 @@ def choose_count(position: Array, weight: Array, backend: Backend) -> int:
     while True:
         mixture = Mixture(position, weight, ceiling, backend)
         cool(mixture, ceiling, math.inf, lambda _: None)
-        best, single = _search_path(mixture, n_points, n_features)
-        if ceiling == most or best.n_clusters < 0.75 * ceiling:
-            break
+        count = _search_path(mixture, n_points, n_features)
+        if ceiling == most or count < 0.75 * ceiling:
+            return count
         ceiling = min(most, 4 * ceiling)
-    return (
-        best.n_clusters
-        if _bic(best, n_points, n_features) < _bic(single, n_points, n_features)
-        else 1
-    )
 
 
-def _search_path(mixture: Mixture, n_points: float, n_features: int) -> tuple[_State, _State]:
-    """Return the state of best Calinski-Harabasz score, and the state with one cluster."""
+def _search_path(mixture: Mixture, n_points: float, n_features: int) -> int:
+    """Return the best count on a coarse path, after a closer look on either side of it."""
     top = mixture.snapshot(lloyd(mixture, math.inf))
-    coarse = _retrace(mixture, top, 1, _COARSE)
-    single = coarse[-1]
+    states = _retrace(mixture, top, 1, _COARSE)
+    peak = states.index(_best(states, n_points, n_features))
+    above, below = (
+        states[i].n_clusters for i in (max(peak - 1, 0), min(peak + 1, len(states) - 1))
+    )
+    if above - below > 2:
+        start = mixture.snapshot(_retrace(mixture, top, above, _COARSE)[-1].inertia)
+        states = _retrace(mixture, start, below, above) + states
+    return _best(states, n_points, n_features).n_clusters
+
+
+def _best(states: list[_State], n_points: float, n_features: int) -> _State:
+    """Take the best Calinski-Harabasz score, up to the count that BIC allows. The last state is 1.
+
+    Alone, that score creeps up with the count in two dimensions, and BIC does so in many.
+    """
+    total = states[-1].inertia
 
     def score(state: _State) -> float:
         if state.n_clusters == 1:
             return -math.inf
-        if state.inertia <= 1e-24 * single.inertia:
+        if state.inertia <= 1e-24 * total:
             return 1e300 / state.n_clusters
         # Cutting a line into k parts leaves 1 / k**2 of its inertia, which is no sign of clusters.
         parts = state.n_clusters**2 if n_features == 1 else state.n_clusters
-        return (single.inertia / state.inertia - 1) / (parts - 1) * (n_points - state.n_clusters)
+        return (total / state.inertia - 1) / (parts - 1) * (n_points - state.n_clusters)
 
-    peak = int(np.argmax([score(state) for state in coarse]))
-    above, below = (
-        coarse[max(peak - 1, 0)].n_clusters,
-        coarse[min(peak + 1, len(coarse) - 1)].n_clusters,
-    )
-    if above - below <= 2:
-        return coarse[peak], single
-    start = mixture.snapshot(_retrace(mixture, top, above, _COARSE)[-1].inertia)
-    return max([coarse[peak], *_retrace(mixture, start, below, above)], key=score), single
+    most = min(states, key=lambda state: _bic(state, n_points, n_features)).n_clusters
+    return max((state for state in states if state.n_clusters <= most), key=score)
 
 
 def _retrace(mixture: Mixture, start: Snapshot, fewest: int, one_in: int) -> list[_State]:

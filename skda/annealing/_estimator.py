@@ -133,19 +133,31 @@ class DeterministicAnnealing(Clusterer):
             check_enough_rows(backend.sum(len(X)), count or 1)
 
             fit = fit_annealing(X, weight, count, widths, cutoff, min_size, backend, bar.update)
+            if cutoff == math.inf and not len(fit.mass):
+                raise ValueError(f"No cluster of that width has min_cluster_size={min_size} rows.")
             self.cluster_centers_, self._width_, self._handicap_ = fit.model[:3]
             self._cutoff_, self._temperature_ = cutoff, float(fit.model.temperature)
             self.labels_, self.n_clusters_ = fit.labels, len(fit.mass)
             self.weights_ = fit.mass / fit.mass.sum()
             self.inertia_, self.history_ = float(fit.inertia), fit.history
-            if count is not None and self.n_clusters_ < count:
-                warnings.warn(
-                    f"Found {self.n_clusters_} clusters, fewer than n_clusters={count}: X has too "
-                    "few distinct points.",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
+            self._warn_about_result(count)
         return self
+
+    def _warn_about_result(self, count: int | None) -> None:
+        if self._cutoff_ < (typical := math.sqrt(self.n_features_in_) / 3):
+            warnings.warn(
+                f"cutoff={self.cutoff} leaves out most of a true cluster: with "
+                f"{self.n_features_in_} features, a member lies about {typical:.2g} widths away.",
+                stacklevel=3,
+            )
+        if count is not None and self.n_clusters_ < count:
+            within = "" if self.cutoff is None else " within the cutoff of a cluster"
+            warnings.warn(
+                f"Found {self.n_clusters_} clusters, fewer than n_clusters={count}: X has too few "
+                f"distinct points{within}.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
 
     def _check_limits(self, widths: Widths | None) -> tuple[float, int]:
         """Return the cutoff, infinite for none, and the least size of a cluster."""

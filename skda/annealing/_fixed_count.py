@@ -8,7 +8,8 @@ import numpy as np
 from skda._backend import Backend
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
-from skda.annealing._find import Rules, find_clusters
+from skda.annealing._find import Clusters, Rules, find_clusters
+from skda.annealing._index import CentreIndex
 from skda.annealing._mixture import Mixture
 from skda.annealing._slabs import Rows
 from skda.annealing._system import HISTORY
@@ -87,8 +88,11 @@ def lloyd(mixture: Mixture, cutoff: float) -> float:
     return 2 * mixture.equilibrate(0.0, cutoff, _LLOYD_STEPS, tolerance)
 
 
-def _grow(mixture: Mixture, count: int, cutoff: float) -> float:
-    """Bring the centres up to `count`, where they help most, and return the inertia."""
+def _grow(mixture: Mixture, count: int, cutoff: float, sponge: Clusters | None = None) -> float:
+    """Bring the centres up to `count`, where they help most, and return the inertia.
+
+    `sponge` holds clusters found in the sponge earlier, which saves annealing it again.
+    """
     for _ in range(_MOST_RUNGS):
         inertia = lloyd(mixture, cutoff)
         if (homeless := mixture.homeless()).any() and not homeless.all():
@@ -97,7 +101,10 @@ def _grow(mixture: Mixture, count: int, cutoff: float) -> float:
         if mixture.count >= count and not homeless.any():
             break
         axis, variance, sums = mixture.widest_directions()
-        seeds, seed_gain = _sponge_clusters(mixture, cutoff)
+        seeds, seed_gain = sponge or _sponge_clusters(mixture, cutoff)
+        if len(seeds):
+            taken, _ = CentreIndex(mixture.position, cutoff=cutoff).search(seeds, mixture.backend)
+            seed_gain = np.where(taken[:, 0] < 0, seed_gain * cutoff**2, 0.0)
         # Halving a Gaussian removes 2 / pi of its variance along the cut.
         gain = np.r_[2 / np.pi * mixture.mass * variance, seed_gain]
         best = np.argsort(-gain, kind="stable")[: max(count - mixture.count, 1)]
@@ -109,13 +116,12 @@ def _grow(mixture: Mixture, count: int, cutoff: float) -> float:
     return inertia
 
 
-def _sponge_clusters(mixture: Mixture, cutoff: float) -> tuple[Array, Array]:
-    """Re-cluster the sponge, and return the centres with the inertia that each would save."""
+def _sponge_clusters(mixture: Mixture, cutoff: float) -> Clusters:
+    """Re-cluster the points in the sponge."""
     if cutoff < math.inf and mixture.backend.sum(len((rows := Rows.untagged(*mixture.sponge())).X)):
         rules = Rules(Widths.unit(rows.X.shape[1]), cutoff, 1)
-        clusters, _ = find_clusters(rows, rules, mixture.backend, lambda _: None)
-        return clusters.centres, clusters.mass * cutoff**2
-    return mixture.position[:0], np.empty(0)
+        return find_clusters(rows, rules, mixture.backend, lambda _: None)[0]
+    return Clusters(mixture.position[:0], np.empty(0))
 
 
 def shrink(mixture: Mixture, count: int, cutoff: float) -> float:
@@ -143,8 +149,9 @@ def _relocate(
     Cooling fast leaves a few centres in the wrong place, which cooling for hours would not.
     """
     best, first_breath = mixture.snapshot(_grow(mixture, count, cutoff)), breath
+    sponge = _sponge_clusters(mixture, cutoff)
     while breath and best.inertia > 0 and (count > 1 or cutoff < math.inf):
-        inertia = _grow(mixture, count + breath, cutoff)
+        inertia = _grow(mixture, count + breath, cutoff, sponge)
         if mixture.count > count:
             inertia = shrink(mixture, count, cutoff)
         if mixture.count < len(best.position):

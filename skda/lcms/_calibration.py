@@ -61,7 +61,11 @@ def calibrate(
     if aligned.any():
         mz_variance = np.maximum(state.variance[:, 0], least_deviation[0] ** 2)
         aligned &= mz_variance <= _MOST_MZ_BLUR**2 * np.median(mz_variance[aligned])
-    if (failed := movable & ~aligned).any():
+    # The links of a run that was left as measured would pass for wide errors in its partners.
+    sound = aligned[links].all(axis=1)
+    if drop_links := centred and sound.any() and not sound.all():
+        state.links = links[sound]
+    if (failed := movable & ~aligned).any() or drop_links:
         state.splines.coefficients[failed] = state.offset[failed] = 0.0
         if not aligned.any():
             state.variance[:, 1] = (_FIRST_RT_DEVIATION * span) ** 2

@@ -10,13 +10,14 @@ from skda._typing import Array
 from skda.annealing._slabs import hash_rows
 from skda.annealing._widths import Widths
 from skda.lcms._calibration import Calibration, calibrate
-from skda.lcms._curves import GRID_POINTS, drift_at
+from skda.lcms._curves import drift_at
 from skda.lcms._pairs import link_runs, take_sample
+from skda.lcms._resolution import decimal_step, gradient_grid, scan_interval
 from skda.lcms._table import Peaks
 
 _FALLBACK_PPM, _FALLBACK_RT = 10.0, 30.0
 # Least standard deviations: in ppm or Da, and as a part of the gradient.
-_LEAST_PPM, _LEAST_DA, _LEAST_RT = 0.03, 1e-5, 1e-6
+_LEAST_PPM, _LEAST_DA, _LEAST_RT = 0.03, 1e-5, 3e-5
 _MOCK_RUNS = 8
 
 
@@ -55,7 +56,7 @@ def correct(
     peaks: Peaks, asked: Tolerances, align: bool, backend: Backend
 ) -> tuple[Correction, Tolerances]:
     """Align the runs with one another, and estimate the tolerances that were not given."""
-    n_runs, grid = len(peaks.runs or [None]), _grid(peaks.rt, backend)
+    n_runs, grid = len(peaks.runs or [None]), gradient_grid(peaks.rt, backend)
     correction = Correction(grid, np.zeros((n_runs, len(grid))), np.zeros(n_runs))
     align = align and n_runs > 1
     if not align and asked.mz and asked.rt:
@@ -66,7 +67,10 @@ def correct(
     sample = take_sample(peaks.mz, X, peaks.charge, run, n_runs, backend)
     least = _least_deviation(peaks, asked, grid, backend)
     links, movable = link_runs(sample, backend), np.full(n_runs, align)
-    found = calibrate(sample, links, movable, grid, asked.mz or _FALLBACK_PPM, least, backend)
+    # If the variances shrank further where a curve fits, its other parts would fall out of reach.
+    given = np.array([asked.mz or 0, asked.rt or 0]) / 10
+    floor = np.maximum(np.maximum(least, given), [0, 3 * _LEAST_RT * (grid[-1] - grid[0])])
+    found = calibrate(sample, links, movable, grid, asked.mz or _FALLBACK_PPM, floor, backend)
     if align:
         _warn_unaligned(peaks, found, backend)
         correction = Correction(grid, found.drift, found.offset)
@@ -89,7 +93,7 @@ def correct_to_features(
     peaks: Peaks, centres: Array, charge: Array, tolerances: Tolerances, backend: Backend
 ) -> tuple[Correction, Calibration]:
     """Align each run to fixed features, which stand in as one more run."""
-    n_runs, grid = len(peaks.runs or [None]), _grid(np.r_[peaks.rt, centres[:, 1]], backend)
+    n_runs, grid = len(peaks.runs or [None]), gradient_grid(np.r_[peaks.rt, centres[:, 1]], backend)
     mz, rt = np.r_[peaks.mz, centres[:, 0]], np.r_[peaks.rt, centres[:, 1]]
     run = np.r_[peaks.run, np.full(len(centres), n_runs)]
     X = tolerances.to_units(mz, rt)
@@ -101,39 +105,14 @@ def correct_to_features(
     return Correction(grid, found.drift[:-1], found.offset[:-1]), found
 
 
-def _grid(rt: Array, backend: Backend) -> Array:
-    """Span the gradient, leaving out a few stray times that lie far beyond it."""
-    low, high = backend.min(rt.min(initial=np.inf)), backend.max(rt.max(initial=-np.inf))
-    while high > low:
-        counts = backend.sum(
-            np.histogram(rt, 64, (low, max(high, low + 1e-9 * abs(low) + 1e-9)))[0]
-        )
-        first, last = np.searchsorted(np.cumsum(counts), np.array([0.002, 0.998]) * counts.sum())
-        if last - first >= 24 or high - low < 1e-6 * max(abs(low), 1):
-            break
-        low, high = low + (high - low) * np.array([first, last + 1]) / 64
-    return np.linspace(low, max(high, low + 1e-6 * max(abs(low), 1)), GRID_POINTS)
-
-
 def _least_deviation(peaks: Peaks, asked: Tolerances, grid: Array, backend: Backend) -> Array:
     """Return the error that rounding alone would give, so that equal values do not imply none."""
-    mz_step, rt_step = (_rounding(values, backend) for values in (peaks.mz, peaks.rt))
+    mz_step = decimal_step(peaks.mz, backend)
+    rt_step = max(decimal_step(peaks.rt, backend), scan_interval(peaks.rt, backend))
     if not asked.in_da:
         mz_step *= 1e6 / max(backend.sum(peaks.mz.sum()) / backend.sum(len(peaks.mz)), 1.0)
     floor = [_LEAST_DA if asked.in_da else _LEAST_PPM, _LEAST_RT * (grid[-1] - grid[0])]
     return np.maximum(floor, np.array([mz_step, rt_step]) / 3)
-
-
-def _rounding(values: Array, backend: Backend) -> float:
-    """Return the decimal step that all values are rounded to, or 0."""
-
-    def is_rounded(some: Array, step: float) -> bool:
-        return bool((np.abs(some / step - np.rint(some / step)) < 1e-6).all())
-
-    for step in (1.0, 0.1, 0.01, 0.001):
-        if backend.min(int(is_rounded(values[:100], step) and is_rounded(values, step))):
-            return step
-    return 0.0
 
 
 def _warn_unaligned(peaks: Peaks, found: Calibration, backend: Backend) -> None:

@@ -149,7 +149,7 @@ class PeakMatcher(Clusterer):
             self._correction_, self._features_ = correction._asdict(), features._asdict()
             self._align_, self._weighted_ = align, weighted
             self._runs_, self._run_ = peaks.runs, peaks.run.astype(np.int32)
-            self._intensity_ = peaks.intensity.copy()
+            self._intensity_, self._has_charge_ = peaks.intensity.copy(), peaks.has_charge
         return self
 
     def _check_tolerances(self) -> Tolerances:
@@ -202,8 +202,10 @@ class PeakMatcher(Clusterer):
             peaks = check_peaks(X, backend)
             if not len(peaks.mz) or not self.n_clusters_:
                 return np.full(len(peaks.mz), -1)
-            if features.charge.all() and not peaks.charge.any():
+            if features.charge.any() and not peaks.has_charge:
                 raise ValueError("The features have charges, so the table needs a 'charge' column.")
+            if peaks.charge.any() and not self._has_charge_:
+                raise ValueError("The fit had no 'charge' column, so drop it here too.")
             corrected = np.column_stack([peaks.mz, peaks.rt])
             if self._align_ and self._runs_ is not None:
                 corrected = self._align_new(peaks, backend)

@@ -46,6 +46,9 @@ def take_sample(
     parcels = [(X[rows], run[rows], band[rows]) for rows in np.split(kept[order], start[1:-1])]
     X, run, band = map(np.concatenate, zip(*backend.exchange(parcels), strict=True))
     order = np.lexsort((X[:, 1], X[:, 0], band, run))
+    # A peak listed twice would halve the weight of its own pairs.
+    steps = np.diff(np.c_[X, run, band][order], axis=0, prepend=np.nan)
+    order = order[(steps != 0).any(axis=1)]
     return Sample(X[order], run[order], band[order], np.searchsorted(run[order], range(n_runs + 1)))
 
 
@@ -56,14 +59,18 @@ def link_runs(sample: Sample, backend: Backend) -> Array:
     """
     n_runs = len(sample.start) - 1
     keys = np.bincount(sample.run, hash_rows(sample.X) >> np.uint64(40), n_runs).astype(np.int64)
-    runs = np.argsort(backend.sum(keys), kind="stable")
+    runs = np.argsort(keys := backend.sum(keys), kind="stable")
     runs = runs[backend.sum(np.diff(sample.start))[runs] > 0]
     if len(runs) <= 2 * _CYCLES + 1:
-        return runs[np.transpose(np.triu_indices(len(runs), 1))]
-    rng = np.random.default_rng(0)
-    cycles = [rng.permutation(len(runs)) for _ in range(_CYCLES)]
-    steps = np.concatenate([np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles])
-    return runs[np.unique(np.sort(steps, axis=1), axis=0)]
+        links = runs[np.transpose(np.triu_indices(len(runs), 1))]
+    else:
+        rng = np.random.default_rng(0)
+        cycles = [rng.permutation(len(runs)) for _ in range(_CYCLES)]
+        steps = np.concatenate([np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles])
+        links = runs[np.unique(np.sort(steps, axis=1), axis=0)]
+    # A run and its copy agree perfectly, which says nothing about the errors.
+    distinct = keys[links[:, 0]] != keys[links[:, 1]]
+    return links[distinct] if distinct.any() else links
 
 
 def link_batches(sample: Sample, links: Array) -> list[Array]:

@@ -1,5 +1,6 @@
 """Read and check a table of peaks, whichever library it comes from."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Peaks(NamedTuple):
     charge: Array  # 0 where unknown
     intensity: Array  # NaN where missing
     runs: list[Any] | None  # the names, or None without a run column
+    has_charge: bool  # whether there was such a column
 
 
 def _columns(table: Any) -> dict[str, Any]:
@@ -37,7 +39,10 @@ def _columns(table: Any) -> dict[str, Any]:
             )
         return {"mz": array[:, 0], "rt": array[:, 1]}
     names = list(names)
+    index = getattr(getattr(table, "index", None), "names", [])
     for name in _COLUMNS:
+        if name in index and name not in names:
+            raise ValueError(f"{name!r} is the table's index, not a column: use reset_index().")
         if names.count(name) > 1:
             raise ValueError(f"The table has more than one column {name!r}.")
         # Passing over 'Charge' or 'Run' would quietly mix what must stay apart.
@@ -63,6 +68,8 @@ def _is_empty(value: Any) -> bool:
 def _numbers(name: str, column: Any) -> Array:
     """Return a column as float64, with NaN for an empty cell."""
     values = np.asarray(column)
+    if np.ma.is_masked(column):
+        values = np.where(column.mask, None, values)  # type: ignore[call-overload]
     if values.ndim != 1 or values.dtype.kind in "mMc":
         raise ValueError(f"Column {name!r} must hold one real number a row, not {values.dtype}.")
     if values.dtype.kind in "fiu":
@@ -95,7 +102,7 @@ def _runs(column: Any, backend: Backend) -> tuple[Array, list[Any]]:
     shares = backend.gather((ordered, names))
     everyone = list(dict.fromkeys(name for _, theirs in shares for name in theirs))
     if not all(ordered for ordered, _ in shares):
-        everyone.sort(key=lambda name: (0, name) if np.isreal(name) else (1, str(name)))
+        everyone.sort(key=lambda name: (0, name) if isinstance(name, Real) else (1, str(name)))
     number = {name: index for index, name in enumerate(everyone)}
     return np.array([number[name] for name in names], np.int64)[codes], everyone
 
@@ -106,6 +113,8 @@ def check_peaks(table: Any, backend: Backend) -> Peaks:
     check_same(backend, "The set of columns", list(columns))
     mz = _numbers("mz", columns["mz"])
     for name, column in columns.items():
+        if isinstance(column, str) or not hasattr(column, "__len__"):
+            raise ValueError(f"Column {name!r} must have one value a row, got {column!r}.")
         if len(column) != len(mz):
             raise ValueError(f"Column {name!r} has {len(column)} rows, but 'mz' has {len(mz)}.")
     rt = _numbers("rt", columns["rt"])
@@ -123,6 +132,8 @@ def check_peaks(table: Any, backend: Backend) -> Peaks:
         intensity = _numbers("intensity", columns["intensity"])
         _refuse("intensity", np.isinf(intensity), intensity, "it must be finite or empty")
     if "run" not in columns:
-        return Peaks(mz, rt, np.zeros(len(mz), np.int64), charge, intensity, None)
+        return Peaks(
+            mz, rt, np.zeros(len(mz), np.int64), charge, intensity, None, "charge" in columns
+        )
     run, runs = _runs(columns["run"], backend)
-    return Peaks(mz, rt, run, charge, intensity, runs)
+    return Peaks(mz, rt, run, charge, intensity, runs, "charge" in columns)

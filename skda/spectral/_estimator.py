@@ -18,7 +18,7 @@ from skda.spectral._budget import Plan, parse_size, plan_predict
 from skda.spectral._checks import check_settings, choose_plan, describe_job
 from skda.spectral._clustering import Model, Result, Settings, fit_spectral, predict_spectral
 from skda.spectral._warnings import warn_about
-from skda.spectral._workers import Workers, fewer_threads
+from skda.spectral._workers import Workers
 
 
 class MemoryConstrainedSpectral(Clusterer):
@@ -136,7 +136,7 @@ class MemoryConstrainedSpectral(Clusterer):
             settings = check_settings(self, backend)
             X, converted = self._check_rows(X, backend, reset=True)
             plan = choose_plan(self, describe_job(X, converted, settings, backend), backend)
-            with fewer_threads(backend, plan.n_threads), self._progress(backend) as progress:
+            with backend.at_most(plan.n_threads), self._progress(backend) as progress:
                 workers = Workers(backend, plan.scratch, progress.update)
                 self._store(fit_spectral(X, settings, plan, workers), settings, plan)
         return self
@@ -156,7 +156,7 @@ class MemoryConstrainedSpectral(Clusterer):
                 job, parse_size(self.max_memory), n_graph_rows
             )
             labels, workers = np.empty(X.shape[0], np.intp), Workers(backend, scratch)
-            with fewer_threads(backend, n_threads):
+            with backend.at_most(n_threads):
                 for rows in row_blocks(len(labels), n_rows):
                     try:
                         labels[rows] = predict_spectral(X[rows], model, workers)

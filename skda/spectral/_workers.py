@@ -1,13 +1,11 @@
 """The threads and ranks of one call, with the memory that each thread may use."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skda._backend import Backend, row_blocks
-from skda._backend.threads import ThreadPool
 from skda._typing import Array
 
 
@@ -45,12 +43,3 @@ class Workers:
     def stage(self, start: float, end: float) -> "Workers":
         """Return the same workers, reporting on a part of the whole job."""
         return replace(self, report=lambda fraction: self.report(start + fraction * (end - start)))
-
-
-@contextmanager
-def fewer_threads(backend: Backend, n_threads: int) -> Iterator[None]:
-    """Leave the backend with at most `n_threads`, when the budget has no room for more."""
-    with ThreadPool(min(n_threads, backend.n_threads)) as pool:
-        # In place, since an MPI backend must itself know of any failure that it has reported.
-        Backend.__init__(backend, pool)
-        yield

@@ -35,7 +35,7 @@ def clouds(draw):
 def fit(params, X, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", UserWarning)
         return DeterministicAnnealing(**params).fit(X, **options)
 
 
@@ -199,6 +199,7 @@ def test_extreme_arrays_give_a_result_or_a_clear_error(X, params):
         ({"cutoff": 2}, "give scale or relative_scale"),
         ({"scale": 1, "cutoff": 0}, "cutoff"),
         ({"n_clusters": 2, "min_cluster_size": 2}, "min_cluster_size"),
+        ({"scale": 1, "min_cluster_size": 9}, "min_cluster_size=9"),
         ({"n_jobs": 0}, "n_jobs"),
         ({"backend": "gpu"}, "backend"),
     ],
@@ -206,6 +207,11 @@ def test_extreme_arrays_give_a_result_or_a_clear_error(X, params):
 def test_bad_parameters_are_named(params, message):
     with pytest.raises(ValueError, match=message):
         DeterministicAnnealing(**params).fit([[1.0, 2.0], [3.0, 0.0], [5.0, 1e6]])
+
+
+def test_a_cutoff_too_tight_for_the_dimension_is_pointed_out():
+    with pytest.warns(UserWarning, match="with 49 features, a member lies about 2.3 widths"):
+        DeterministicAnnealing(scale=1, cutoff=2).fit(np.zeros((3, 49)))
 
 
 def test_dense_memberships_that_cannot_fit_are_refused():

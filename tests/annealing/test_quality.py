@@ -106,3 +106,11 @@ def test_the_count_with_no_parameters_on_blobs(n_features, count):
     centres[:, 0] = 10 * np.arange(count)
     X, _ = make_blobs(60 * count, centers=centres, random_state=0)
     assert DeterministicAnnealing().fit(X).n_clusters_ == count
+
+
+@pytest.mark.parametrize("n_outliers", [2, 3, 10])
+def test_outliers_do_not_break_up_the_clusters_when_the_count_is_chosen(n_outliers):
+    X, truth = make_blobs(600, centers=[[0, 0], [5, 0], [0, 5]], cluster_std=1 / 3, random_state=0)
+    outliers = np.random.default_rng(0).uniform(-15, 15, (n_outliers, 2))
+    labels = DeterministicAnnealing().fit_predict(np.r_[X, outliers])
+    assert adjusted_rand_score(truth, labels[:600]) == 1

@@ -12,6 +12,8 @@ from skda import _base
 from skda.preprocessing import LogRatioTransformer, SpatialSmoother, TICNormalizer, append_coords
 from tests.integration.jobs import jobs, three_groups
 
+pytestmark = pytest.mark.filterwarnings("ignore:The graph is disconnected")
+
 FOLDER = Path(__file__).parent / "pickles"
 
 

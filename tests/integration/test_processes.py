@@ -57,7 +57,7 @@ def output_of(process):
 
 def test_four_processes_share_a_cold_cache(tmp_path):
     def fit(dtype):
-        return start("-c", FIT, dtype, "patterns", "spherical", NUMBA_CACHE_DIR=tmp_path)
+        return start("-c", FIT, dtype, "patterns", NUMBA_CACHE_DIR=tmp_path)
 
     for dtypes in (["float32", "float64"] * 2, ["float32", "float64"]):
         assert all("fitted" in output_of(process) for process in [fit(dtype) for dtype in dtypes])

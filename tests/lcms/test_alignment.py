@@ -75,7 +75,14 @@ def test_auto_tolerances_are_three_deviations(ppm, seconds, with_runs):
 
 
 @pytest.mark.parametrize(
-    "peaks", [study(ppm=0, seconds=0), study().round({"mz": 2, "rt": -1})], ids=["exact", "rounded"]
+    "peaks",
+    [
+        study(ppm=0, seconds=0),
+        study().round({"mz": 2, "rt": -1}),
+        study().round({"mz": 2}).astype({"mz": "float32"}),
+        study(4, 2000, seconds=0.5).assign(rt=lambda t: (t.rt / 3.7).round() * 3.7),
+    ],
+    ids=["exact", "rounded", "rounded float32", "on scans"],
 )
 def test_equal_values_do_not_make_the_tolerances_vanish(peaks):
     assert pair_f1_score(peaks.truth, PeakMatcher().fit_predict(peaks)) > 0.99
@@ -106,3 +113,31 @@ def test_predict_on_a_few_peaks_uses_the_known_curve_or_warns():
     np.testing.assert_array_equal(matcher.predict(few), matcher.labels_[few.index])
     with pytest.warns(UserWarning, match="align run 'new'"):
         assert (matcher.predict(few.assign(run="new")) == -1).all()
+
+
+def f1_of_the_originals(peaks, extra):
+    labels = PeakMatcher().fit_predict(pd.concat([peaks, extra]))
+    return pair_f1_score(peaks.truth, labels[: len(peaks)])
+
+
+def test_repeated_rows_and_copied_runs_do_not_upset_alignment():
+    peaks = drifted("waves", n_runs=2)
+    first = peaks[peaks.run == "run0"]
+    for extra in (peaks, first, first.assign(run="copy")):
+        assert f1_of_the_originals(peaks, extra) > 0.99
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("tolerance", [3, "auto"])
+def test_drift_without_jitter(tolerance, seed):
+    peaks = study(4, 500, seconds=0, seed=seed)
+    peaks["rt"] += 30 * np.sin(peaks.rt / 500 + 2 * peaks.run.str[3:].astype(int))
+    assert pair_f1_score(peaks.truth, PeakMatcher(6, tolerance).fit_predict(peaks)) > 0.99
+
+
+@pytest.mark.parametrize("n_runs", [3, 12])
+def test_a_run_in_minutes_does_not_widen_the_tolerance_of_the_others(n_runs):
+    peaks = study(n_runs, 2000)
+    peaks.loc[peaks.run == "run0", "rt"] /= 60
+    with pytest.warns(UserWarning, match="align run 'run0':"):
+        assert PeakMatcher().fit(peaks).rt_tolerance_ == pytest.approx(6, rel=0.15)

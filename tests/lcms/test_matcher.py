@@ -169,6 +169,20 @@ def test_every_kind_of_table_gives_the_same_labels():
         np.testing.assert_array_equal(PeakMatcher().fit_predict(other), expected)
 
 
+def test_masked_intensities_stay_missing():
+    intensity = np.ma.masked_equal([5.0, -999.0], -999)
+    matcher = plain().fit({"mz": [500, 500], "rt": [1, 1], "run": [0, 1], "intensity": intensity})
+    np.testing.assert_array_equal(matcher.intensities_, [[5, np.nan]])
+
+
+def test_predict_refuses_to_compare_charges_with_none():
+    charged = study(3, 100)
+    bare = charged.drop(columns="charge")
+    for old, new in ((charged, bare), (bare, charged)):
+        with pytest.raises(ValueError, match="'charge' column"):
+            PeakMatcher().fit(old).predict(new)
+
+
 def test_low_resolution_in_da():
     peaks = study(10, 5000, ppm=0).drop(columns="charge")
     peaks["mz"] += np.random.default_rng(1).normal(0, 0.1, len(peaks)) + 0.2 * (peaks.run == "run1")
@@ -211,6 +225,8 @@ def test_a_bad_value_is_named_with_its_column_and_row(column, value, shown):
     [
         (lambda t: t.drop(columns="rt"), {}, "no column 'rt'"),
         (lambda t: t.rename(columns={"charge": "Charge"}), {}, "Rename 'Charge'"),
+        (lambda t: t.set_index("run"), {}, "reset_index"),
+        (lambda t: t.to_dict("list") | {"charge": 2}, {}, "'charge' must have one value a row"),
         (lambda t: t.head(0), {}, "no rows"),
         (lambda t: t.to_numpy(), {}, "a table with the columns"),
         (lambda t: t.drop(columns="run"), {"min_run_share": 0.5}, "needs a 'run' column"),

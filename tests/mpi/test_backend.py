@@ -19,6 +19,11 @@ def open_with(comm, n_jobs):
         backend.sum(1)
 
 
+def disagree(comm):
+    with open_backend(comm) as backend:
+        backend.sum(np.zeros(1 + (comm.rank == 2)))
+
+
 def exercise(comm):
     from skda._backend import mpi
 
@@ -35,6 +40,7 @@ def exercise(comm):
         }
     seen["errors"] = [error_of(fail_on_rank_one, comm, after) for after in (0, 3)]
     seen["n_jobs"] = error_of(open_with, comm, 0 if rank == 2 else 1)
+    seen["step"] = error_of(disagree, comm)
     return seen
 
 
@@ -69,3 +75,7 @@ def test_an_error_on_one_rank_is_raised_on_all(ranks):
     for seen in ranks:
         assert seen["errors"] == ["ValueError: On rank 1: bad row"] * 2
         assert seen["n_jobs"].startswith("ValueError: On rank 2: n_jobs")
+
+
+def test_ranks_that_are_out_of_step_raise_and_do_not_hang(ranks):
+    assert all("and rank 2 at a reduction of 2 float64" in seen["step"] for seen in ranks)

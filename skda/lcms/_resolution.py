@@ -1,0 +1,51 @@
+"""The range and the steps in which a table's values were recorded."""
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._typing import Array
+from skda.lcms._curves import GRID_POINTS
+
+_SCANS = (300, 50_000)  # the fewest and the most that a gradient is taken to have
+
+
+def gradient_grid(rt: Array, backend: Backend) -> Array:
+    """Span the gradient, leaving out a few stray times that lie far beyond it."""
+    low, high = backend.min(rt.min(initial=np.inf)), backend.max(rt.max(initial=-np.inf))
+    while high > low:
+        counts = backend.sum(
+            np.histogram(rt, 64, (low, max(high, low + 1e-9 * abs(low) + 1e-9)))[0]
+        )
+        first, last = np.searchsorted(np.cumsum(counts), np.array([0.002, 0.998]) * counts.sum())
+        if last - first >= 24 or high - low < 1e-6 * max(abs(low), 1):
+            break
+        low, high = low + (high - low) * np.array([first, last + 1]) / 64
+    return np.linspace(low, max(high, low + 1e-6 * max(abs(low), 1)), GRID_POINTS)
+
+
+def decimal_step(values: Array, backend: Backend) -> float:
+    """Return the decimal step that all values are rounded to, or 0."""
+
+    def is_rounded(steps: Array) -> bool:
+        slack = np.minimum(np.abs(steps) * 2.0**-23 + 1e-6, 0.2)  # they may have been float32
+        return bool((np.abs(steps - np.rint(steps)) < slack).all())
+
+    for step in (1.0, 0.1, 0.01, 0.001):
+        if backend.min(int(is_rounded(values[:100] / step) and is_rounded(values / step))):
+            return step
+    return 0.0
+
+
+def scan_interval(rt: Array, backend: Backend) -> float:
+    """Return the spacing of the scans if all times lie on one regular series of them, or 0."""
+    times = np.unique(rt[: 4 * _SCANS[1]])
+    if len(times) <= _SCANS[1]:
+        times = np.unique(rt)
+    if backend.max(len(times)) > _SCANS[1]:
+        return 0.0
+    gaps = np.diff(np.unique(np.concatenate(backend.gather(times))))
+    if not 0 < len(gaps) < _SCANS[1]:
+        return 0.0
+    step = float(np.quantile(gaps, 0.1))
+    is_regular = np.mean(np.abs(gaps - step) < 0.05 * step) > 0.3
+    return step if is_regular and gaps.sum() > _SCANS[0] * step and len(gaps) > 30 else 0.0
