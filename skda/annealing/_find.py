@@ -41,6 +41,7 @@ class Part(NamedTuple):
     rows: Rows
     label: Array  # -1 in the sponge, and for rows that were given up to a seam
     clusters: Clusters
+    is_seam: bool = False  # if so, its rows are in the slabs on either side as well
 
 
 class _Slab(NamedTuple):
@@ -49,19 +50,19 @@ class _Slab(NamedTuple):
     work: float
 
 
-def find_clusters(
-    rows: Rows, rules: Rules, backend: Backend, progress: Callable[[float], None]
-) -> tuple[Clusters, Array]:
-    """Return every rank's clusters, and the history. Rows are float64, with positive weights."""
-    parts, history = anneal_slabs(rows, rules, backend, progress)
+def gather_clusters(parts: list[Part], backend: Backend) -> Clusters:
+    """Return the clusters of all ranks' parts."""
     found = chain(*backend.gather([part.clusters for part in parts]))
-    return Clusters(*map(np.concatenate, zip(*found, strict=True))), history
+    return Clusters(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def anneal_slabs(
     rows: Rows, rules: Rules, backend: Backend, progress: Callable[[float], None]
 ) -> tuple[list[Part], Array]:
-    """Return the parts that fell to this rank, and the history of all."""
+    """Return the parts that fell to this rank, and the history of all.
+
+    Rows are float64, with positive weights.
+    """
     axis, cuts = choose_cuts(rows.X, rules.widths, backend)
     prepare, n_slabs = partial(_prepare, rules, axis), len(cuts) + 1
 
@@ -88,7 +89,8 @@ def anneal_slabs(
         progress(0.9 * len(parts) / len(slabs))
 
     held = deal({cut: join(edges) for cut, edges in released.items()}, owner, backend)
-    parts += backend.map(lambda seam: _anneal(rules, prepare(seam), backend)[0], held.values())
+    for part, _ in backend.imap(lambda seam: _anneal(rules, prepare(seam), backend), held.values()):
+        parts.append(part._replace(is_seam=True))
     everyone = list(chain(*backend.gather(histories)))
     return parts, _add_histories(everyone, backend.sum(rows.weight.sum()))
 
@@ -117,7 +119,7 @@ def _give_up_edges(
     part: Part, widths: Widths, axis: int, cuts: dict[int, float]
 ) -> tuple[Part, dict[int, Rows]]:
     """Dissolve the clusters that lie by a cut, and return their points by the cut's index."""
-    rows, label, (centres, mass) = part
+    rows, label, (centres, mass), _ = part
     along = widths.flatten_axis(centres[:, axis], axis)
     # A member goes wherever its centre does, and a point in the sponge by itself.
     place, alone = np.append(along, 0.0)[label], np.flatnonzero(label < 0)

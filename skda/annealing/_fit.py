@@ -10,12 +10,12 @@ from skda._backend import Backend
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
 from skda.annealing._choose_count import choose_count
-from skda.annealing._find import Rules, find_clusters
+from skda.annealing._find import Rules, anneal_slabs, gather_clusters
 from skda.annealing._fixed_count import fit_count
 from skda.annealing._index import CentreIndex
 from skda.annealing._model import Model, renumber
 from skda.annealing._pieces import canonical_order
-from skda.annealing._slabs import Rows
+from skda.annealing._slabs import Rows, join, number_rows, send_home
 from skda.annealing._widths import Widths
 
 
@@ -38,30 +38,38 @@ def fit_annealing(
     progress: Callable[[float], None],
 ) -> Fit:
     """Cluster this rank's rows together with the other ranks'."""
-    rows = Rows.untagged(X.astype(np.float64, copy=False), weight)
+    rows = Rows(X.astype(np.float64, copy=False), weight, number_rows(len(X), backend)[:, None])
     if not weight.all():
         rows = rows.take(np.flatnonzero(weight))
     # A weight counts as that many points, unless the weights are plainly fractions of a whole.
     unit = min(backend.sum(rows.weight.sum()) / backend.sum(len(rows.X)), 1.0)
     if unit < 1:
-        rows, weight = rows._replace(weight=rows.weight / unit), weight / unit
+        rows = rows._replace(weight=rows.weight / unit)
 
     length = 1.0
     if n_clusters is None and widths is not None:
         rules = Rules(widths, cutoff, min_size)
-        (centres, mass), history = find_clusters(rows, rules, backend, progress)
+        parts, history = anneal_slabs(rows, rules, backend, progress)
+        centres, mass = gather_clusters(parts, backend)
+        # Rows are labelled where they were annealed, and in that order, which is the fastest.
+        rows = join([rows.take(np.arange(0)), *(part.rows for part in parts if not part.is_seam)])
+        del parts
         handicap = NATURAL_TEMPERATURE * np.log(mass.max(initial=0.0) / mass)
         model = Model(centres, widths.at(centres), handicap, cutoff, NATURAL_TEMPERATURE)
     else:
+        rows = rows.take(canonical_order(rows.X, 0, rows.weight))
         model, history, length = _fit_by_count(rows, n_clusters, widths, cutoff, backend, progress)
     if widths is None:  # nothing then calls for more digits than the data have
         model = model._replace(centres=model.centres.astype(X.dtype))
     if len(model.centres):
         model = model.keep(canonical_order(model.centres, 0))
-    model, labels, squared = _settle_labels(model, X, weight, min_size, backend)
+    model, labels, squared = _settle_labels(model, rows, min_size, backend)
 
-    mass = backend.sum(np.bincount(labels + 1, weight, len(model.centres) + 1)[1:].astype(float))
-    inertia = float(backend.sum((weight * squared).sum()))
+    mass = backend.sum(_totals(labels, rows.weight, len(model.centres)))
+    inertia = float(backend.sum((rows.weight * squared).sum()))
+    labels = send_home(rows.tags[:, 0], labels, len(X), backend)
+    if (weightless := np.flatnonzero(weight == 0)).size:
+        labels[weightless] = model.assign(X[weightless], backend)[0]
     if widths is None:
         variance = inertia / mass.sum() / X.shape[1]
         model = model._replace(temperature=max(variance, 1e-300))
@@ -81,7 +89,6 @@ def _fit_by_count(
     progress: Callable[[float], None],
 ) -> tuple[Model, Array, float]:
     """Return the model, the history, and the length that served as width if none was given."""
-    rows = rows.take(canonical_order(rows.X, 0, rows.weight))
     flat = rows.X if widths is None else widths.flatten(rows.X)
     low = backend.min(flat.min(axis=0, initial=np.inf))
     high = backend.max(flat.max(axis=0, initial=-np.inf))
@@ -113,16 +120,20 @@ def _member_means(rows: Rows, label: Array, centres: Array, backend: Backend) ->
     return centres + sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)
 
 
+def _totals(labels: Array, weight: Array, n_clusters: int) -> Array:
+    return np.bincount(labels + 1, weight, n_clusters + 1)[1:].astype(np.float64)
+
+
 def _settle_labels(
-    model: Model, X: Array, weight: Array, min_size: int, backend: Backend
+    model: Model, rows: Rows, min_size: int, backend: Backend
 ) -> tuple[Model, Array, Array]:
     """Label rows as `predict` will, dropping any cluster that this leaves too small."""
-    labels, squared = model.assign(X, backend)
-    counts = np.where(weight > 0, np.maximum(weight, 1), 0)
-    size = np.bincount(labels + 1, counts, len(model.centres) + 1)[1:].astype(float)
-    if (small := backend.sum(size) < min_size).any():
+    X = rows.X
+    labels, squared = model.assign(X, backend, grouped=True)
+    size = backend.sum(_totals(labels, np.maximum(rows.weight, 1), len(model.centres)))
+    if (small := size < min_size).any():
         # The others can only gain points, so once is enough.
-        model = model.keep(~small)
+        model = model.keep(np.flatnonzero(~small))
         orphans = np.flatnonzero(np.append(small, False)[labels])
         labels = renumber(labels, ~small)
         labels[orphans], squared[orphans] = model.assign(X[orphans], backend)

@@ -8,7 +8,7 @@ import numpy as np
 from skda._backend import Backend
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
 from skda._typing import Array
-from skda.annealing._find import Clusters, Rules, find_clusters
+from skda.annealing._find import Clusters, Rules, anneal_slabs, gather_clusters
 from skda.annealing._index import CentreIndex
 from skda.annealing._mixture import Mixture
 from skda.annealing._slabs import Rows
@@ -120,7 +120,8 @@ def _sponge_clusters(mixture: Mixture, cutoff: float) -> Clusters:
     """Re-cluster the points in the sponge."""
     if cutoff < math.inf and mixture.backend.sum(len((rows := Rows.untagged(*mixture.sponge())).X)):
         rules = Rules(Widths.unit(rows.X.shape[1]), cutoff, 1)
-        return find_clusters(rows, rules, mixture.backend, lambda _: None)[0]
+        parts, _ = anneal_slabs(rows, rules, mixture.backend, lambda _: None)
+        return gather_clusters(parts, mixture.backend)
     return Clusters(mixture.position[:0], np.empty(0))
 
 

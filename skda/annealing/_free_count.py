@@ -31,7 +31,8 @@ class _Effort(NamedTuple):
 
 
 # A hot state only has to lead to the next, so it is found roughly.
-_HOT, _COLD = _Effort(3, 1e-2, 5.0), _Effort(20, 1e-3, 10.0)
+_HOT, _WARM, _COLD = _Effort(1, 1e-2, 5.0), _Effort(3, 1e-2, 5.0), _Effort(20, 1e-3, 10.0)
+_WARMEST = 4.0
 _WORK_BETWEEN_CHECKPOINTS = 2**22  # coordinates times EM steps
 
 
@@ -125,7 +126,8 @@ class _System:
     def equilibrate(self, pieces: Array, temperature: float) -> None:
         if not pieces.size:
             return
-        steps, tolerance, negligible = _HOT if temperature > NATURAL_TEMPERATURE else _COLD
+        effort = _COLD if temperature <= NATURAL_TEMPERATURE else _WARM
+        steps, tolerance, negligible = _HOT if temperature > _WARMEST else effort
         # Below the natural temperature the weights keep their say, so that freezing ends with
         # each point in its likeliest cluster. The sponge closes in until then.
         weighting = max(temperature, NATURAL_TEMPERATURE)

@@ -1,6 +1,7 @@
 """Find the best centres for many rows."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -32,15 +33,21 @@ class CentreIndex:
         operations = max(met, 1) * position.shape[1]
         self._block_rows = min(max(_BLOCK_OPERATIONS // operations, 1), _MOST_BLOCK_ROWS)
 
-    def search(self, X: Array, backend: Backend, count: int = 1) -> tuple[Array, Array]:
-        """Return each row's `count` cheapest centres within the cutoff (or -1), and their costs."""
+    def search(
+        self, X: Array, backend: Backend, count: int = 1, *, grouped: bool = False
+    ) -> tuple[Array, Array]:
+        """Return each row's `count` cheapest centres within the cutoff (or -1), and their costs.
+
+        Rows that follow their neighbours take the same path through the tree, which is much
+        faster. So they are sorted, unless they are `grouped` already.
+        """
         found, cost = np.empty((len(X), count), np.int64), np.empty((len(X), count))
 
         def search_block(rows: slice) -> None:
             backend.checkpoint()
-            # Sorted rows take similar paths through the tree, which halves the time.
-            order = np.argsort(X[rows, 0])
-            block = np.take(X[rows], order, axis=0).astype(np.float64, copy=False)
+            order: Any = slice(None) if grouped else np.argsort(X[rows, 0])
+            block = X[rows] if grouped else np.take(X[rows], order, axis=0)
+            block = block.astype(np.float64, copy=False)
             found[rows][order], cost[rows][order] = cheapest_centres(
                 self._tree, *self._centres, block, self._cutoff, count
             )

@@ -11,6 +11,7 @@ from skda._typing import Array
 from skda.annealing._index import CentreIndex
 
 _MOST_MEMBERSHIPS = 32
+_MOST_BOX_AXES = 2
 _SPONGE_WEIGHT = 0.1  # of the lightest cluster's
 
 
@@ -22,26 +23,34 @@ class Model(NamedTuple):
     temperature: float  # at which memberships are probabilities
 
     def keep(self, clusters: Array) -> "Model":
-        return self._replace(
-            centres=self.centres[clusters],
-            width=self.width[clusters],
-            handicap=self.handicap[clusters],
-        )
+        centres, width, handicap = (np.take(values, clusters, axis=0) for values in self[:3])
+        return self._replace(centres=centres, width=width, handicap=handicap)
 
-    def _search(self, X: Array, backend: Backend, count: int) -> tuple[Array, Array]:
-        return CentreIndex(*self[:4]).search(X, backend, count)
+    def _within_reach(self, X: Array) -> Array:
+        """Return the clusters whose cutoff meets the box round X."""
+        near = np.ones(len(self.centres), bool)
+        for axis in range(min(X.shape[1], _MOST_BOX_AXES) if self.cutoff < math.inf else 0):
+            centres, values = self.centres[:, axis], X[:, axis]
+            reach = 1.001 * self.cutoff * self.width[:, axis]
+            near &= values.min(initial=np.inf) - centres <= reach
+            near &= centres - values.max(initial=-np.inf) <= reach
+        return np.flatnonzero(near)
 
-    def assign(self, X: Array, backend: Backend) -> tuple[Array, Array]:
+    def assign(self, X: Array, backend: Backend, *, grouped: bool = False) -> tuple[Array, Array]:
         """Return each row's label, and its squared distance to that centre in widths (or 0)."""
-        found, cost = self._search(X, backend, 1)
-        label = found[:, 0]
-        squared = 2 * (cost[:, 0] - np.append(self.handicap, 0.0)[label])
-        return label, np.where(label < 0, 0.0, np.maximum(squared, 0.0))
+        near = self._within_reach(X)
+        found, cost = CentreIndex(*self.keep(near)[:4]).search(X, backend, grouped=grouped)
+        label, squared = np.append(near, -1).take(found[:, 0]), cost[:, 0]
+        squared -= np.append(self.handicap, 0.0).take(label)
+        squared *= 2
+        squared[(label < 0) | (squared < 0)] = 0.0
+        return label, squared
 
     def memberships(self, X: Array, backend: Backend) -> sparse.csr_array:
         """Return equation 11 for each row's nearest centres. A sponge is the last column."""
         n_clusters = len(self.centres)
-        column, cost = self._search(X, backend, min(max(n_clusters, 1), _MOST_MEMBERSHIPS))
+        count = min(max(n_clusters, 1), _MOST_MEMBERSHIPS)
+        column, cost = CentreIndex(*self[:4]).search(X, backend, count)
         if has_sponge := self.cutoff < math.inf:
             # Lighter than any cluster, the sponge leads only where all are out of range.
             handicap = self.handicap.max(initial=0.0) - self.temperature * math.log(_SPONGE_WEIGHT)

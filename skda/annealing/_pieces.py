@@ -11,8 +11,9 @@ _SWEEPS = 2
 
 def canonical_order(position: Array, axis: int, *extras: Array) -> Array:
     """Sort along `axis`, breaking ties by the other axes and then by each of `extras`."""
-    order = np.argsort(position[:, axis])
-    values = position[order, axis]
+    values = position[:, axis].copy()
+    order = np.argsort(values)
+    values = values.take(order)
     same = values[1:] == values[:-1]
     if same.any():
         tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])

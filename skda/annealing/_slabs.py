@@ -111,3 +111,21 @@ def deal(
         for slab, parcel in incoming.items():
             received.setdefault(slab, []).append(parcel)
     return dict(sorted(received.items()))
+
+
+def number_rows(n_rows: int, backend: Backend) -> Array:
+    """Return a number for each of this rank's rows, to travel as a tag for `send_home`."""
+    return backend.row_range(n_rows)[0] + np.arange(n_rows, dtype=np.float64)
+
+
+def send_home(number: Array, label: Array, n_rows: int, backend: Backend) -> Array:
+    """Return labels to the rank and row that they came from. A row that gets none is -1."""
+    ends, number = np.cumsum(backend.gather(n_rows)), number.astype(np.int64)
+    parcels = [(number, label)]
+    if backend.size > 1:
+        order, start = group_by(np.searchsorted(ends, number, "right"), backend.size)
+        parcels = [(number[rows], label[rows]) for rows in np.split(order, start[1:-1])]
+    labels = np.full(n_rows, -1)
+    for rows, values in backend.exchange(parcels):
+        labels[rows - (ends[backend.rank] - n_rows)] = values
+    return labels

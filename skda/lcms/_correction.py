@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skda._backend import Backend
+from skda._backend import Backend, row_blocks
 from skda._typing import Array
 from skda.annealing._slabs import hash_rows
 from skda.annealing._widths import Widths
 from skda.lcms._calibration import Calibration, calibrate
 from skda.lcms._curves import drift_at
-from skda.lcms._pairs import link_runs, take_sample
+from skda.lcms._pairs import BLOCK_PEAKS, link_runs, take_sample
 from skda.lcms._resolution import decimal_step, gradient_grid, scan_interval
 from skda.lcms._table import Peaks
 
@@ -45,11 +45,17 @@ class Correction(NamedTuple):
     drift: Array  # (runs, grid): subtract it from a run's retention times
     offset: Array  # a run's m/z error, in ppm or Da
 
-    def apply(self, peaks: Peaks, in_da: bool) -> Array:
+    def apply(self, peaks: Peaks, in_da: bool, backend: Backend) -> Array:
         """Return the peaks' corrected m/z and retention time."""
-        run = peaks.run
-        mz = peaks.mz - self.offset[run] if in_da else peaks.mz * np.exp(-1e-6 * self.offset)[run]
-        return np.column_stack([mz, peaks.rt - drift_at(self.grid, self.drift, run, peaks.rt)])
+        corrected, factor = np.empty((len(peaks.mz), 2)), np.exp(-1e-6 * self.offset)
+
+        def on_block(rows: slice) -> None:
+            mz, rt, run = peaks.mz[rows], peaks.rt[rows], peaks.run[rows]
+            corrected[rows, 0] = mz - self.offset[run] if in_da else mz * factor[run]
+            corrected[rows, 1] = rt - drift_at(self.grid, self.drift, run, rt)
+
+        backend.map(on_block, row_blocks(len(corrected), BLOCK_PEAKS))
+        return corrected
 
 
 def correct(

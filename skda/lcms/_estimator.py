@@ -137,7 +137,7 @@ class PeakMatcher(Clusterer):
 
             correction, tolerances = correct(peaks, asked, align, backend)
             bar.update(0.3)
-            self.corrected_ = correction.apply(peaks, asked.in_da)
+            self.corrected_ = correction.apply(peaks, asked.in_da, backend)
             flat = tolerances.widths().flatten(self.corrected_)
             self.labels_, features, self.history_ = match(
                 flat, peaks, settings, backend, lambda done: bar.update(0.3 + 0.7 * done)
@@ -230,7 +230,7 @@ class PeakMatcher(Clusterer):
             correction.offset[run] = fitted.offset[old]
             correction.drift[run] = np.interp(correction.grid, fitted.grid, fitted.drift[old])
         warn_unaligned(unknown)
-        return correction.apply(peaks, tolerances.in_da)
+        return correction.apply(peaks, tolerances.in_da, backend)
 
     def _pandas(self) -> tuple[Any, Any]:
         """Return pandas, and the run names as its index."""

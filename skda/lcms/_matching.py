@@ -12,8 +12,7 @@ from skda._kernels.features import MEAN
 from skda._typing import Array
 from skda.annealing._find import Part, Rules, anneal_slabs
 from skda.annealing._model import cluster_means, renumber
-from skda.annealing._pieces import group_by
-from skda.annealing._slabs import Rows
+from skda.annealing._slabs import Rows, number_rows, send_home
 from skda.annealing._widths import Widths
 from skda.lcms._runs import moments, separate_runs
 from skda.lcms._table import Peaks
@@ -45,8 +44,7 @@ def match(
     low, high = backend.min(X[:, 0].min(initial=np.inf)), backend.max(X[:, 0].max(initial=-np.inf))
     stride = high - low + 10 * settings.cutoff + 10
     position = np.column_stack([X[:, 0] + stride * np.searchsorted(charges, peaks.charge), X[:, 1]])
-    first_row, _ = backend.row_range(len(X))
-    tags = np.column_stack([peaks.run, peaks.intensity, first_row + np.arange(len(X))])
+    tags = np.column_stack([peaks.run, peaks.intensity, number_rows(len(X), backend)])
 
     # With runs to go by, the cutoff is left to that second step.
     cutoff = np.inf if settings.one_peak_per_run else settings.cutoff
@@ -131,15 +129,9 @@ def _return_labels(parts: list[Part], number: Array, n_rows: int, backend: Backe
     """Send each peak's feature back to the rank and row that it came from."""
     sizes = [len(part.clusters.mass) for part in parts]
     first, _ = backend.row_range(sum(sizes))
-    ends = np.cumsum(backend.gather(n_rows))
-    outgoing: list[list[Array]] = [[] for _ in ends]
+    rows, labels = [np.empty(0)], [np.empty(0, np.int64)]
     for part, offset in zip(parts, first + np.cumsum([0, *sizes]), strict=False):
         held = np.flatnonzero(part.label >= 0)
-        found = np.array([part.rows.tags[held, _ROW], number[offset + part.label[held]]], np.int64)
-        order, start = group_by(np.searchsorted(ends, found[0], "right"), len(ends))
-        for rank in np.flatnonzero(np.diff(start)):
-            outgoing[rank].append(np.take(found, order[start[rank] : start[rank + 1]], axis=1))
-    labels = np.full(n_rows, -1)
-    for row, feature in chain(*backend.exchange(outgoing)):
-        labels[row - (ends[backend.rank] - n_rows)] = feature
-    return labels
+        rows.append(part.rows.tags[held, _ROW])
+        labels.append(number[offset + part.label[held]])
+    return send_home(np.concatenate(rows), np.concatenate(labels), n_rows, backend)

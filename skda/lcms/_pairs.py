@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._backend import Backend
+from skda._backend import Backend, row_blocks
 from skda._kernels.anchors import NEAREST, nearby_pairs
 from skda._typing import Array
 from skda.annealing._pieces import group_by
@@ -18,7 +18,7 @@ _PEAKS_A_RUN = 1200
 _SAMPLE_SIZE = (50_000, 2_000_000)
 _CYCLES = 4
 _SIGNIFICANT = 3.5
-_PEAKS_A_TASK = 2**15
+BLOCK_PEAKS = 2**15  # a task for a thread, whose temporaries stay in cache
 
 
 class Sample(NamedTuple):
@@ -34,16 +34,23 @@ def take_sample(
     mz: Array, X: Array, charge: Array, run: Array, n_runs: int, backend: Backend
 ) -> Sample:
     """Keep enough bands to align the smaller runs, and bring each band together on one rank."""
-    band = ((mz - _BAND_EDGE) / _BAND_WIDTH).astype(np.int64) * 2**15 + charge
-    bucket = (hash_rows(band[:, None]) >> np.uint64(32)).astype(np.int64) % _BUCKETS
+
+    def bands(rows: slice | Array) -> Array:
+        return ((mz[rows] - _BAND_EDGE) / _BAND_WIDTH).astype(np.int64) * 2**15 + charge[rows]
+
+    def fill_buckets(rows: slice) -> None:
+        bucket[rows] = (hash_rows(bands(rows)[:, None]) >> np.uint64(32)) % np.uint64(_BUCKETS)
+
+    bucket = np.empty(len(mz), np.int16)
+    backend.map(fill_buckets, row_blocks(len(mz), BLOCK_PEAKS))
     sizes = backend.sum(np.bincount(run, minlength=n_runs))
     wanted = np.clip(
         sizes.sum() * _PEAKS_A_RUN / np.quantile(sizes[sizes > 0], 0.25), *_SAMPLE_SIZE
     )
     last = np.searchsorted(np.cumsum(backend.sum(np.bincount(bucket, minlength=_BUCKETS))), wanted)
     kept = np.flatnonzero(bucket <= last)
-    order, start = group_by(bucket[kept] % backend.size, backend.size)
-    parcels = [(X[rows], run[rows], band[rows]) for rows in np.split(kept[order], start[1:-1])]
+    order, start = group_by(bucket[kept].astype(np.int64) % backend.size, backend.size)
+    parcels = [(X[rows], run[rows], bands(rows)) for rows in np.split(kept[order], start[1:-1])]
     X, run, band = map(np.concatenate, zip(*backend.exchange(parcels), strict=True))
     order = np.lexsort((X[:, 1], X[:, 0], band, run))
     # A peak listed twice would halve the weight of its own pairs.
@@ -75,7 +82,7 @@ def link_runs(sample: Sample, backend: Backend) -> Array:
 
 def link_batches(sample: Sample, links: Array) -> list[Array]:
     """Divide the links into tasks for the threads."""
-    n_batches = np.diff(sample.start)[links[:, 0]].sum() // _PEAKS_A_TASK + 1
+    n_batches = np.diff(sample.start)[links[:, 0]].sum() // BLOCK_PEAKS + 1
     return np.array_split(np.arange(len(links)), min(n_batches, len(links)))
 
 

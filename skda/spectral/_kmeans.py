@@ -6,6 +6,7 @@ Restarts run on a sample. The best of them is then settled on all rows.
 from typing import NamedTuple
 
 import numpy as np
+from sklearn import config_context
 from sklearn.cluster import kmeans_plusplus
 
 from skda._backend import Backend, row_blocks
@@ -79,7 +80,8 @@ def _best_start(sample: Array, n_clusters: int, seed: int, backend: Backend) -> 
     # Among many clusters every run has its flaws, so choosing the best gains less than relocating.
     n_runs, points = min(_RESTARTS, 1 + 400 // n_clusters), sample.astype(np.float64)
     for number in range(backend.rank, n_runs, backend.size):
-        seeds = kmeans_plusplus(points, n_clusters, random_state=seed + number)[0]
+        with config_context(assume_finite=True, skip_parameter_validation=True):
+            seeds = kmeans_plusplus(points, n_clusters, random_state=seed + number)[0]
         result = _lloyd(sample, index, seeds, backend.local())
         runs = [min([*runs, (result.inertia, number, result.means)])]
     return min(run for best in backend.gather(runs) for run in best)[2]
