@@ -8,7 +8,7 @@ best centre so far, and that centre's neighbours.
 import math
 from typing import NamedTuple
 
-from skda._kernels.jit import vector_kernel
+from skda._kernels.jit import helper, lean_kernel
 from skda._typing import Array
 
 _SPONGE_WEIGHT = 0.1  # of the mean cluster's
@@ -46,7 +46,7 @@ class Climate(NamedTuple):
     negligible: float  # memberships below exp(-negligible) of a point's greatest are dropped
 
 
-@vector_kernel
+@helper
 def squared_distance(A: Array, a: int, B: Array, b: int) -> float:
     """Return the squared distance between rows A[a] and B[b]."""
     if A.shape[1] == 2:
@@ -57,7 +57,7 @@ def squared_distance(A: Array, a: int, B: Array, b: int) -> float:
     return total
 
 
-@vector_kernel
+@lean_kernel
 def refresh(centres: Centres, pieces: Array, earshot: float) -> None:
     """Bring `log_mass`, `awake` and the neighbours' distances and order up to date."""
     start, count, position, mass, log_mass, neighbours, apart, moved, awake = centres
@@ -77,7 +77,7 @@ def refresh(centres: Centres, pieces: Array, earshot: float) -> None:
                 apart[centre, place], neighbours[centre, place] = distance, other
 
 
-@vector_kernel
+@lean_kernel
 def memberships(points: Points, centres: Centres, pieces: Array, climate: Climate) -> None:
     """Fill each point's list (equations 10 and 11) and its term of the free energy (9).
 
@@ -142,7 +142,7 @@ def memberships(points: Points, centres: Centres, pieces: Array, climate: Climat
             free_energy[point] = weight[point] * best
 
 
-@vector_kernel
+@lean_kernel
 def pull(points: Points, centres: Centres, pieces: Array, sums: Array) -> None:
     """Sum each centre's offsets to its members, with their mass in the last column."""
     first_point, X, _, _, n_near, near, share, _ = points
@@ -163,7 +163,7 @@ def pull(points: Points, centres: Centres, pieces: Array, sums: Array) -> None:
                     sums[centre, axis] += amount * (X[point, axis] - Y[centre, axis])
 
 
-@vector_kernel
+@lean_kernel
 def move(centres: Centres, pieces: Array, sums: Array, tolerance: float) -> int:
     """Move centres to their members' mean and reweigh them (equations 12 and 13).
 
@@ -188,7 +188,7 @@ def move(centres: Centres, pieces: Array, sums: Array, tolerance: float) -> int:
     return n_moving
 
 
-@vector_kernel
+@lean_kernel
 def equilibrate(
     points: Points,
     centres: Centres,
@@ -208,7 +208,7 @@ def equilibrate(
     return len(pieces)
 
 
-@vector_kernel
+@lean_kernel
 def indecision(points: Points, pieces: Array, total: Array) -> None:
     """Add M (1 - M) over each centre's members: the freezing factor (15), times N."""
     for piece in pieces:
@@ -218,7 +218,7 @@ def indecision(points: Points, pieces: Array, total: Array) -> None:
                 total[points.near[point, slot]] += amount * (1 - amount / points.weight[point])
 
 
-@vector_kernel
+@lean_kernel
 def usefulness(points: Points, centres: Centres, cutoff: float, total: Array) -> None:
     """Add up how much the squared error would grow without each centre. For a single piece."""
     X, Y, neighbours = points.position, centres.position, centres.neighbours

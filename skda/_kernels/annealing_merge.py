@@ -8,7 +8,7 @@ import math
 
 from skda._kernels.annealing_em import Centres, Points, squared_distance
 from skda._kernels.annealing_stability import NATURAL_TEMPERATURE
-from skda._kernels.jit import vector_kernel
+from skda._kernels.jit import helper, lean_kernel
 from skda._typing import Array
 
 _HALF_BETA = 0.5 / NATURAL_TEMPERATURE
@@ -17,13 +17,13 @@ _CLOSE = 0.5  # a squared distance
 _LEAST_PRICED_MASS = 30.0
 
 
-@vector_kernel
+@helper
 def _price(mass: float, n_features: int) -> float:
     """Return the log likelihood that one more centre must gain: its BIC penalty, with a floor."""
     return (n_features + 1) / 2 * math.log(max(mass, _LEAST_PRICED_MASS))
 
 
-@vector_kernel
+@lean_kernel
 def mark_redundant(
     points: Points,
     centres: Centres,

@@ -6,11 +6,11 @@ A kernel that changes pieces moves them to the front of `pieces`, and returns th
 import math
 
 from skda._kernels.annealing_em import Centres, Points, squared_distance
-from skda._kernels.jit import vector_kernel
+from skda._kernels.jit import lean_kernel
 from skda._typing import Array
 
 
-@vector_kernel
+@lean_kernel
 def link_nearest(centres: Centres, pieces: Array) -> None:
     """Fill the neighbour table by comparing all pairs of a piece's centres."""
     start, count, position, _, _, neighbours, apart = centres[:7]
@@ -31,7 +31,7 @@ def link_nearest(centres: Centres, pieces: Array) -> None:
                 apart[centre, place], neighbours[centre, place] = squared, other
 
 
-@vector_kernel
+@lean_kernel
 def split(
     centres: Centres, pieces: Array, chosen: Array, axis: Array, variance: Array, sums: Array
 ) -> None:
@@ -60,7 +60,7 @@ def split(
             count[piece] += 1
 
 
-@vector_kernel
+@lean_kernel
 def mark_small(
     points: Points, centres: Centres, pieces: Array, min_size: int, doomed: Array, size: Array
 ) -> None:
@@ -76,7 +76,7 @@ def mark_small(
             doomed[centre] = size[centre] < min_size
 
 
-@vector_kernel
+@lean_kernel
 def remove(points: Points, centres: Centres, pieces: Array, doomed: Array, renamed: Array) -> int:
     """Remove the doomed centres, though never a piece's last, and give their points a new home."""
     start, count, position, mass, _, neighbours = centres[:6]
@@ -107,7 +107,7 @@ def remove(points: Points, centres: Centres, pieces: Array, doomed: Array, renam
     return n_changed
 
 
-@vector_kernel
+@lean_kernel
 def seed_sponge(points: Points, centres: Centres, pieces: Array, radius: float) -> int:
     """Start a centre at each point that is mostly sponge, unless a new one is within `radius`."""
     start, count, position, mass = centres[:4]

@@ -7,14 +7,14 @@ A cluster is unstable once the top eigenvalue of its covariance passes the tempe
 import math
 
 from skda._kernels.annealing_em import Centres, Points, squared_distance
-from skda._kernels.jit import vector_kernel
+from skda._kernels.jit import helper, lean_kernel
 from skda._typing import Array
 
 # A width is three standard deviations, so this is a true cluster's variance.
 NATURAL_TEMPERATURE = 1 / 9
 
 
-@vector_kernel
+@lean_kernel
 def aim(
     points: Points, centres: Centres, pieces: Array, axis: Array, variance: Array, sums: Array
 ) -> None:
@@ -37,7 +37,7 @@ def aim(
                         axis[centre, feature] = X[point, feature] - Y[centre, feature]
 
 
-@vector_kernel
+@lean_kernel
 def scatter(points: Points, centres: Centres, pieces: Array, axis: Array, sums: Array) -> None:
     """Sum each centre's scatter matrix times its `axis`, with the third moment as last column."""
     first_point, X, _, _, n_near, near, share, _ = points
@@ -64,7 +64,7 @@ def scatter(points: Points, centres: Centres, pieces: Array, axis: Array, sums: 
                 sums[centre, n_features] += amount * along * along * along
 
 
-@vector_kernel
+@lean_kernel
 def turn(centres: Centres, pieces: Array, axis: Array, sums: Array, variance: Array) -> None:
     """Finish a step of power iteration: the new unit `axis`, and the variance along it."""
     n_features = axis.shape[1]
@@ -79,7 +79,7 @@ def turn(centres: Centres, pieces: Array, axis: Array, sums: Array, variance: Ar
                     axis[centre, feature] = sums[centre, feature] / mass / variance[centre]
 
 
-@vector_kernel
+@helper
 def natural_variance(mass: float, n_features: int) -> float:
     """Return the most variance that a true cluster of this mass shows along any direction.
 
@@ -89,7 +89,7 @@ def natural_variance(mass: float, n_features: int) -> float:
     return NATURAL_TEMPERATURE * (1 + noise) ** 2
 
 
-@vector_kernel
+@lean_kernel
 def mark_wide(
     centres: Centres, pieces: Array, variance: Array, critical: float, wide: Array
 ) -> int:

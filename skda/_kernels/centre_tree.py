@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._kernels.jit import kernel, vector_kernel
+from skda._kernels.jit import helper, kernel, vector_kernel
 from skda._typing import Array
 
 _LEAF_SIZE = 8
@@ -24,7 +24,7 @@ class Tree(NamedTuple):
     box: Array  # (nodes, 3, features): its bounds, and the inverse of its greatest width
 
 
-@kernel
+@helper
 def _select(order: Array, position: Array, axis: int, low: int, high: int, middle: int) -> None:
     """Rearrange order[low:high] so that nothing before `middle` exceeds anything after it."""
     high -= 1

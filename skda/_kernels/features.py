@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 from skda._kernels.assignment import Columns, best_assignment
-from skda._kernels.jit import kernel
+from skda._kernels.jit import helper, lean_kernel
 from skda._typing import Array
 
 # Columns of a table of features.
@@ -36,13 +36,13 @@ class Index(NamedTuple):
     crowding: Array  # the log density of features around each cluster
 
 
-@kernel
+@helper
 def score(size: float, scatter_mz: float, scatter_rt: float, by_size: Array) -> float:
     spread = (PRIOR_SCATTER + scatter_mz) * (PRIOR_SCATTER + scatter_rt)
     return by_size[int(size)] - (PRIOR_PEAKS + size - 1) / 2 * math.log(spread)
 
 
-@kernel
+@helper
 def joining_gain(features: Array, feature: int, mz: float, rt: float, prior: Prior) -> float:
     """Return the gain if a lone peak joins, before crowding; minus infinity past the cutoff."""
     size = features[feature, SIZE]
@@ -56,14 +56,14 @@ def joining_gain(features: Array, feature: int, mz: float, rt: float, prior: Pri
     return max(gain, prior.stray[int(size)] - (off_mz + off_rt) / 2)
 
 
-@kernel
+@lean_kernel
 def joining_gains(features: Array, feature: Array, X: Array, prior: Prior, gain: Array) -> None:
     """Fill in `joining_gain` for each row of X and its feature."""
     for row in range(len(X)):
         gain[row] = joining_gain(features, feature[row], X[row, 0], X[row, 1], prior)
 
 
-@kernel
+@helper
 def _count(features: Array, feature: int, X: Array, peak: int, sign: float) -> None:
     """Add a peak to a feature's moments, or take it out, by Welford's update."""
     size = features[feature, SIZE] = features[feature, SIZE] + sign
@@ -75,7 +75,7 @@ def _count(features: Array, feature: int, X: Array, peak: int, sign: float) -> N
         features[feature, SCATTER + axis] = scatter if size > 1 else 0.0
 
 
-@kernel
+@lean_kernel
 def reassign(
     X: Array,
     run_start: Array,
@@ -141,7 +141,7 @@ def reassign(
     return n_moved
 
 
-@kernel
+@lean_kernel
 def merge(
     run: Array, label: Array, features: Array, index: Index, prior: Prior, runs: Array, heir: Array
 ) -> int:

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.registry import cpu_target
+from numba.extending import register_jitable
 
 from skda._typing import Array
 
@@ -18,6 +20,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Enough for sums to vectorise. Full `fastmath` would also make `isnan` always false.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
+# numba does not document this option, so it is used only where it exists.
+_NO_REFERENCE_COUNTS = {"_nrt": False} if hasattr(cpu_target.options, "_nrt") else {}
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
@@ -36,6 +40,22 @@ def kernel(function: _Function) -> _Function:
 def vector_kernel(function: _Function) -> _Function:
     """Compile on first call, letting the compiler reorder arithmetic so that sums vectorise."""
     return _compile(function, fastmath=_REORDER)
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """Compile a `vector_kernel` that neither allocates nor returns arrays.
+
+    It counts no references, which shortens compiling when it takes tuples of many arrays.
+    """
+    return _compile(function, fastmath=_REORDER, **_NO_REFERENCE_COUNTS)
+
+
+def helper(function: _Function) -> _Function:
+    """Compile into each kernel that calls it, under that kernel's rules of arithmetic.
+
+    That saves compiling an entry from Python, which takes longer than a short function itself.
+    """
+    return cast(_Function, register_jitable(function))
 
 
 def read_only(array: Array) -> Array:

@@ -11,7 +11,7 @@ from skda._typing import Array
 from skda.annealing._index import CentreIndex
 from skda.annealing._pieces import group_by
 from skda.lcms._matching import Features, Settings
-from skda.lcms._runs import MOST_CANDIDATES, crowding, feature_prior
+from skda.lcms._runs import MOST_CANDIDATES, crowding, feature_prior, survey
 from skda.lcms._table import Peaks
 
 
@@ -36,7 +36,7 @@ def assign_to_features(
     feature, gain = candidates[row, place], np.empty(len(row))
     prior = feature_prior(n_runs + 1, int(table[:, SIZE].max(initial=0)), cutoff)
     joining_gains(table, feature, X[order[row]], prior, gain)
-    gain -= crowding(centres, backend)[feature]
+    gain -= crowding(survey(centres)[0])[feature]
 
     first_edge = np.searchsorted(row, np.arange(len(X) + 1))
     chosen, profit, columns = np.empty(len(X), np.int64), np.empty(len(X)), new_columns(len(table))

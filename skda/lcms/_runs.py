@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import betaln, gammaln
 
 from skda._backend import Backend
@@ -10,7 +11,6 @@ from skda._kernels import features as kernels
 from skda._kernels.assignment import new_columns
 from skda._kernels.features import MEAN, PRIOR_PEAKS, PRIOR_SCATTER, SCATTER, SIZE
 from skda._typing import Array
-from skda.annealing._index import CentreIndex
 from skda.annealing._model import cluster_means
 from skda.annealing._pieces import group_by
 
@@ -52,7 +52,7 @@ def separate_runs(
     order, run_start = group_by(run, n_runs)
     X, run, cluster = np.take(X, order, axis=0), run[order], cluster[order]
     clusters = moments(X, cluster, cluster.max() + 1)
-    index = _index(clusters, cutoff, backend)
+    index = _index(clusters, cutoff)
     n_slots, busiest = index.start[-1], np.diff(run_start).max()
     features, label = np.zeros((n_slots, 5)), index.start[cluster]
     features[index.start[:-1]] = clusters
@@ -75,18 +75,23 @@ def separate_runs(
     return result
 
 
-def _index(clusters: Array, cutoff: float, backend: Backend) -> kernels.Index:
+def _index(clusters: Array, cutoff: float) -> kernels.Index:
     start = np.r_[0, np.cumsum(clusters[:, SIZE].astype(np.int64) + 1)]
-    centres = clusters[:, MEAN:SCATTER]
-    nearby = CentreIndex(centres, cutoff=1.5 * cutoff + 0.5)
-    neighbours, _ = nearby.search(centres, backend, _NEIGHBOURS)
-    return kernels.Index(start, start[:-1] + 1, neighbours, crowding(centres, backend))
+    reach = 1.5 * cutoff + 0.5
+    distance, nearest = survey(clusters[:, MEAN:SCATTER], reach)
+    neighbours = np.where(distance <= reach, nearest, -1)[:, :_NEIGHBOURS].astype(np.int64)
+    return kernels.Index(start, start[:-1] + 1, neighbours, crowding(distance))
 
 
-def crowding(centres: Array, backend: Backend) -> Array:
-    """Return the log of the number of features in a square tolerance, around each centre."""
-    _, cost = CentreIndex(centres, cutoff=_SURVEY_RADIUS).search(centres, backend, _NEIGHBOURS + 1)
+def survey(centres: Array, reach: float = 0.0) -> tuple[Array, Array]:
+    """Return the distances to each centre's nearest, and which they are. Far ones are infinite."""
+    radius = max(reach, _SURVEY_RADIUS)
+    return KDTree(centres).query(centres, _NEIGHBOURS + 1, distance_upper_bound=radius)
+
+
+def crowding(distance: Array) -> Array:
+    """Return the log of the number of features in a square tolerance, from a `survey`."""
     # The first is the centre itself, and the second may be the same feature, split.
-    squared_radius = np.minimum(2 * cost[:, -1], _SURVEY_RADIUS**2)
-    count = np.maximum(np.isfinite(cost).sum(axis=1) - 2, 1)
+    squared_radius = np.minimum(distance[:, -1], _SURVEY_RADIUS) ** 2
+    count = np.maximum((distance < _SURVEY_RADIUS).sum(axis=1) - 2, 1)
     return np.log(count / (math.pi * np.maximum(squared_radius, 1.0)))
