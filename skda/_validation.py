@@ -57,17 +57,16 @@ def refuse_non_finite(X: Matrix, *, allow_nan: bool = False) -> None:
 def check_weights(sample_weight: Any, n_rows: int, backend: Backend) -> Array:
     """Return one finite, non-negative float64 weight a row, not all of them zero."""
     if sample_weight is None:
-        sample_weight = 1.0
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, sample_weight)
-    weights = check_array(
-        sample_weight,
-        dtype=np.float64,
-        order="C",
-        ensure_2d=False,
-        ensure_min_samples=0,
-        input_name="sample_weight",
-    )
+        weights = np.ones(n_rows)
+    else:
+        weights = check_array(
+            np.full(n_rows, sample_weight) if np.isscalar(sample_weight) else sample_weight,
+            dtype=np.float64,
+            order="C",
+            ensure_2d=False,
+            ensure_min_samples=0,
+            input_name="sample_weight",
+        )
     if weights.shape != (n_rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
     if (weights < 0).any():

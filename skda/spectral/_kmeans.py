@@ -3,11 +3,10 @@
 Restarts run on a sample. The best of them is then settled on all rows.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from sklearn import config_context
-from sklearn.cluster import kmeans_plusplus
 
 from skda._backend import Backend, row_blocks
 from skda._kernels import spectral as kernels
@@ -73,6 +72,22 @@ def _lloyd(points: Array, index: Array, centres: Array, backend: Backend) -> Ass
     return result
 
 
+def _seeds(points: Array, n_clusters: int, rng: np.random.Generator) -> Array:
+    """Choose rows by greedy k-means++. scikit-learn's spends a small fit's time on its checks."""
+    squares, chosen = np.vecdot(points, points), []
+    nearest, picks = np.full(len(points), np.inf), rng.integers(len(points), size=1)
+    for fractions in rng.random((n_clusters, 2 + int(math.log(n_clusters)))):
+        options = -2 * points[picks] @ points.T
+        options += squares
+        options += squares[picks, None]
+        best = options.clip(0, nearest, out=options).sum(axis=1).argmin()
+        chosen.append(picks[best])
+        nearest = options[best]
+        odds = nearest.cumsum()
+        picks = odds.searchsorted(fractions * odds[-1])
+    return points[chosen]
+
+
 def _best_start(sample: Array, n_clusters: int, seed: int, backend: Backend) -> Array:
     """Return the best centres of several runs on the sample, which the ranks share out."""
     index = np.arange(len(sample))
@@ -80,8 +95,7 @@ def _best_start(sample: Array, n_clusters: int, seed: int, backend: Backend) -> 
     # Among many clusters every run has its flaws, so choosing the best gains less than relocating.
     n_runs, points = min(_RESTARTS, 1 + 400 // n_clusters), sample.astype(np.float64)
     for number in range(backend.rank, n_runs, backend.size):
-        with config_context(assume_finite=True, skip_parameter_validation=True):
-            seeds = kmeans_plusplus(points, n_clusters, random_state=seed + number)[0]
+        seeds = _seeds(points, n_clusters, np.random.default_rng([seed, number]))
         result = _lloyd(sample, index, seeds, backend.local())
         runs = [min([*runs, (result.inertia, number, result.means)])]
     return min(run for best in backend.gather(runs) for run in best)[2]
