@@ -50,14 +50,14 @@ class DeterministicAnnealing(Clusterer):
 
     Attributes
     ----------
-    cluster_centers_ : ndarray of shape (n_clusters_, n_features)
+    cluster_centers_ : ndarray of shape (`n_clusters_`, n_features)
         The centres, sorted by their first feature. With a width they are float64 even for
         float32 data, since m/z needs the digits.
     labels_ : ndarray of shape (n_samples,)
         The cluster of each row, or -1 for the sponge.
     n_clusters_ : int
         The number of clusters.
-    weights_ : ndarray of shape (n_clusters_,)
+    weights_ : ndarray of shape (`n_clusters_`,)
         Each cluster's share of the clustered weight: the paper's p(k).
     inertia_ : float
         The weighted sum of members' squared distances to their centres, in widths if given.
@@ -65,7 +65,7 @@ class DeterministicAnnealing(Clusterer):
         The fields `temperature`, `n_clusters` and `free_energy`, from hot to cold.
     n_features_in_ : int
         The number of features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         The column names, if X had them.
 
     References
@@ -208,7 +208,7 @@ class DeterministicAnnealing(Clusterer):
 
         Returns
         -------
-        memberships : ndarray or CSR array of shape (n_samples, n_clusters_)
+        memberships : ndarray or CSR array of shape (n_samples, `n_clusters_`)
             Rows sum to one. With a cutoff there is one more column, so that -1 is the sponge's.
         """
         model = self._model()

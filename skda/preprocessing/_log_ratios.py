@@ -51,7 +51,7 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         The time of each column of the result, ascending.
     n_features_in_ : int
         Number of columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Column names, if they are all strings.
 
     Examples

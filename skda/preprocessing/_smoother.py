@@ -41,7 +41,7 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ----------
     n_features_in_ : int
         Number of columns, with any coordinates.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Column names, if they are all strings.
 
     Examples

@@ -34,7 +34,7 @@ class TICNormalizer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ----------
     n_features_in_ : int
         Number of columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Column names, if they are all strings.
 
     Examples

@@ -80,7 +80,7 @@ class MemoryConstrainedSpectral(Clusterer):
         The `gamma` that was used, for "rbf".
     n_features_in_ : int
         The number of columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Their names, if X had any.
 
     Examples

@@ -57,11 +57,11 @@ class TemporalPatternMiner(Clusterer):
     ----------
     labels_ : ndarray of shape (n_samples,)
         Each series' cluster, or -1. Clusters are numbered by falling size, then by pattern.
-    patterns_ : ndarray of str, of shape (n_clusters_,)
+    patterns_ : ndarray of str, of shape (`n_clusters_`,)
         Each cluster's pattern.
-    counts_ : ndarray of shape (n_clusters_,)
+    counts_ : ndarray of shape (`n_clusters_`,)
         Each cluster's size, over all ranks.
-    signs_ : ndarray of str, of shape (n_clusters_,)
+    signs_ : ndarray of str, of shape (`n_clusters_`,)
         "positive", "negative" or "crossing". Only with `split_by_sign`.
     n_clusters_ : int
         Number of clusters.
@@ -69,7 +69,7 @@ class TemporalPatternMiner(Clusterer):
         Number of series with a missing value, over all ranks.
     n_features_in_ : int
         Number of columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (`n_features_in_`,)
         Column names, if they are all strings.
 
     Examples
