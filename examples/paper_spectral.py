@@ -11,10 +11,12 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score, calinski_harabasz_score, davies_bouldin_score
+from sklearn.metrics.cluster import contingency_matrix
 
-from skda import MemoryConstrainedSpectral, SphericalKMeans
+from skda import MemoryConstrainedSpectral, SphericalKMeans, plot
 from skda.datasets import make_spiked_mixture
 from skda.metrics import clustering_error, matched_confusion_matrix, silhouette_score
 
@@ -103,16 +105,15 @@ def subset_experiment(X: np.ndarray, coords: np.ndarray, path: Path) -> None:
     ]
     print(f"\n{'Mean ARI':<22}{'with exact':>12}{'between seeds':>15}")
     figure, axes = plt.subplots(2, len(runs), figsize=(13, 5), layout="constrained")
-    x, y = (coords[:, :2] - coords[:, :2].min(axis=0)).astype(int).T
     for column, (name, labellings) in zip(axes.T, runs.items(), strict=True):
         with_exact = np.mean([adjusted_rand_score(runs["exact"][0], each) for each in labellings])
         between = np.mean([adjusted_rand_score(*pair) for pair in combinations(labellings, 2)])
         print(f"{name:<22}{with_exact:>12.2f}{between:>15.2f}")
         for seed, ax in enumerate(column):
-            image = np.full((y.max() + 1, x.max() + 1), np.nan)
-            image[y, x] = labellings[seed]
-            ax.imshow(image, cmap="viridis", interpolation="nearest")
-            ax.set(title=f"{name}, seed {seed}", xticks=[], yticks=[])
+            overlap = contingency_matrix(labellings[seed], runs["exact"][0])
+            colour = linear_sum_assignment(-overlap)[1]  # so that like segments look alike
+            plot.segment_map(colour[labellings[seed]], coords, ax=ax).get_legend().remove()
+            ax.set(title=f"{name}, seed {seed}", xticks=[], yticks=[], xlabel="", ylabel="")
     figure.savefig(path, dpi=120)
 
 

@@ -1,4 +1,8 @@
-"""Scores of a clustering, and scorers for `GridSearchCV`."""
+"""Scores of a clustering, and scorers for `GridSearchCV`.
+
+`calinski_harabasz_scorer`, `davies_bouldin_scorer`, `silhouette_scorer` and `adjusted_rand_scorer`
+are called as ``scorer(estimator, X, y=None)``, and greater is better.
+"""
 
 from skda.metrics._agreement import clustering_error, matched_confusion_matrix, pair_f1_score
 from skda.metrics._cut import normalized_cut_score

@@ -185,7 +185,7 @@ def test_blocks_of_both_kinds_join_in_order(save, monkeypatch, end, encoding):
         (b"\xd0\xcf\x11\xe0....", "Save it as .xlsx"),
         (b"PK\x03\x04....", "not a readable xlsx"),
         (b"PAR1\x15....", "not a readable Parquet"),
-        (gzip.compress(BODY.encode())[:-9], "gzip data are truncated"),
+        (gzip.compress(BODY.encode(), mtime=0)[:-9], "gzip data are truncated"),
     ],
 )
 def test_files_that_are_no_tables(save, read, data, message):
