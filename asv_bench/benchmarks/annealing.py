@@ -1,12 +1,13 @@
 """Time, memory, quality and growth of deterministic annealing and the peak matcher."""
 
-import timeit
 from typing import Any, ClassVar
 
 from skda import DeterministicAnnealing
 from skda.datasets import make_lcms_peaks, make_touching_blobs
 from skda.lcms import PeakMatcher
 from skda.metrics import pair_f1_score
+
+from .measure import growth
 
 
 def job(name: str, tenths: int) -> tuple[Any, Any, Any]:
@@ -40,6 +41,4 @@ class Annealing:
         return pair_f1_score(self.truth, self.estimator.labels_)
 
     def track_growth(self, name: str) -> float:
-        estimator, X, _ = job(name, 1)
-        small = min(timeit.repeat(lambda: estimator.fit(X), number=1, repeat=3))
-        return timeit.timeit(lambda: self.estimator.fit(self.X), number=1) / small
+        return growth(self.estimator.fit, self.X, job(name, 1)[1])

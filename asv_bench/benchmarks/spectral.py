@@ -1,14 +1,14 @@
 """Time, memory, quality and growth of spectral clustering."""
 
-import timeit
 from functools import partial
 from typing import ClassVar
 
 from sklearn.metrics import adjusted_rand_score
 
-from asv_bench.targets.harness import memory_growth
 from skda import MemoryConstrainedSpectral
 from skda.datasets import make_spiked_mixture
+
+from .measure import growth, memory_growth
 
 CASES = {
     "exact cosine": (50_000, {}),
@@ -46,7 +46,5 @@ class Spectral:
     def track_ari(self, case: str) -> float:
         return adjusted_rand_score(self.truth, self.model.labels_)
 
-    def track_growth_at_ten_times_the_rows(self, case: str) -> float:
-        fits = (partial(self.model.fit, rows) for rows in (self.X, self.X[: len(self.X) // 10]))
-        large, small = (min(timeit.repeat(fit, number=1, repeat=2)) for fit in fits)
-        return large / small
+    def track_growth(self, case: str) -> float:
+        return growth(self.model.fit, self.X)

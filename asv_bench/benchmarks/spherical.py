@@ -3,9 +3,10 @@
 from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
-from asv_bench.targets.harness import best_time
 from skda import SphericalKMeans
 from skda.datasets import make_spiked_mixture
+
+from .measure import growth
 
 
 class Fit:
@@ -39,7 +40,6 @@ class Sparse:
         self.model.fit(self.X)
 
 
-def track_growth_at_ten_times() -> float:
+def track_growth() -> float:
     X = make_spiked_mixture(100_000, n_regions=12, noise=2)[0]
-    model = SphericalKMeans(12, random_state=0)
-    return best_time(lambda: model.fit(X))[0] / best_time(lambda: model.fit(X[:10_000]))[0]
+    return growth(SphericalKMeans(12, random_state=0).fit, X)

@@ -1,7 +1,5 @@
 """Time, memory, quality and growth of the pattern miner."""
 
-import timeit
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,12 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 from skda import TemporalPatternMiner
 from skda.datasets import make_time_courses
 
-
-def growth(miner: TemporalPatternMiner, X: np.ndarray) -> float:
-    """Return the time of a fit on X over that on a tenth of it."""
-    fits = (partial(miner.fit, rows) for rows in (X, X[: len(X) // 10]))
-    large, small = (min(timeit.repeat(fit, number=1, repeat=5)) for fit in fits)
-    return large / small
+from .measure import growth
 
 
 class EqualPatterns:
@@ -39,7 +32,7 @@ class EqualPatterns:
         return adjusted_rand_score(self.truth, self.miner.labels_)
 
     def track_growth(self, n_times: int) -> float:
-        return growth(self.miner, self.X)
+        return growth(self.miner.fit, self.X)
 
 
 class NearPatterns:
@@ -54,7 +47,7 @@ class NearPatterns:
         self.miner.fit(self.X)
 
     def track_growth(self, max_distance: int) -> float:
-        return growth(self.miner, self.X)
+        return growth(self.miner.fit, self.X)
 
 
 class Significance:

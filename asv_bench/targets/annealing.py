@@ -8,7 +8,8 @@ import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 
-from asv_bench.targets.harness import Row, best_time, data_path, memory_growth, speedup, target
+from asv_bench.benchmarks.measure import best_time, memory_growth
+from asv_bench.targets.harness import Row, data_path, speedup, target
 from asv_bench.targets.openms import link_with_kd
 from skda import DeterministicAnnealing
 from skda.datasets import make_lcms_peaks, make_touching_blobs

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from asv_bench.benchmarks.io import write_evidence, write_image
-from asv_bench.targets.harness import Row, best_time, memory_growth, speedup, target
+from asv_bench.benchmarks.measure import best_time, memory_growth
+from asv_bench.targets.harness import Row, speedup, target
 from skda.io import read_imzml, read_peaks
 
 

@@ -6,15 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from asv_bench.targets.harness import (
-    Row,
-    best_time,
-    data_path,
-    memory_growth,
-    resident_megabytes,
-    speedup,
-    target,
-)
+from asv_bench.benchmarks.measure import best_time, memory_growth, resident_megabytes
+from asv_bench.targets.harness import Row, data_path, speedup, target
 from asv_bench.targets.openms import link_with_kd
 from skda.datasets import make_lcms_peaks
 from skda.lcms import PeakMatcher

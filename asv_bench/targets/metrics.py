@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from sklearn import metrics
 
-from asv_bench.targets.harness import Row, best_time, speedup, target
+from asv_bench.benchmarks.measure import best_time
+from asv_bench.targets.harness import Row, speedup, target
 from skda.datasets import make_spiked_mixture
 from skda.metrics import silhouette_score
 

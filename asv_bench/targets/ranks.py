@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
+from asv_bench.benchmarks.measure import best_time, memory_growth
 from asv_bench.targets.annealing import PAPER
-from asv_bench.targets.harness import Row, best_time, memory_growth, speedup, target
+from asv_bench.targets.harness import Row, speedup, target
 from skda import (
     DeterministicAnnealing,
     MemoryConstrainedSpectral,

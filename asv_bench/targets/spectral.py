@@ -13,7 +13,8 @@ from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.metrics import adjusted_rand_score
 from sklearn.metrics.pairwise import cosine_similarity
 
-from asv_bench.targets.harness import Row, best_time, data_path, memory_growth, speedup, target
+from asv_bench.benchmarks.measure import best_time, memory_growth
+from asv_bench.targets.harness import Row, data_path, speedup, target
 from skda import MemoryConstrainedSpectral
 from skda.datasets import make_spiked_mixture
 from tests.spectral import naive

@@ -8,7 +8,8 @@ from scipy import ndimage
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import normalize
 
-from asv_bench.targets.harness import Row, best_time, data_path, memory_growth, speedup, target
+from asv_bench.benchmarks.measure import best_time, memory_growth
+from asv_bench.targets.harness import Row, data_path, speedup, target
 from skda import SphericalKMeans, TemporalPatternMiner
 from skda.datasets import make_time_courses
 from skda.preprocessing import SpatialSmoother, TICNormalizer
