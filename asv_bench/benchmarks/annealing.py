@@ -41,4 +41,4 @@ class Annealing:
         return pair_f1_score(self.truth, self.estimator.labels_)
 
     def track_growth(self, name: str) -> float:
-        return growth(self.estimator.fit, self.X, job(name, 1)[1])
+        return growth(lambda work: work[0].fit(work[1]), job(name, 10), job(name, 1))
