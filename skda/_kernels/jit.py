@@ -3,6 +3,9 @@
 Kernels release the GIL and run on the backend's thread pool. `prange` is not used: it aborts
 under joblib's threading backend and kills forked children on GNU OpenMP.
 
+A kernel fills arrays and returns none. numba runs Python to hand an array back, and a Ctrl-C that
+came during the kernel would there turn into a SystemError.
+
 numba's cache notices an edit only in the kernel's own file. After changing a function that a
 kernel in another file calls, delete `skda/_kernels/__pycache__`.
 """
@@ -43,7 +46,7 @@ def vector_kernel(function: _Function) -> _Function:
 
 
 def lean_kernel(function: _Function) -> _Function:
-    """Compile a `vector_kernel` that neither allocates nor returns arrays.
+    """Compile a `vector_kernel` that allocates nothing.
 
     It counts no references, which shortens compiling when it takes tuples of many arrays.
     """

@@ -63,9 +63,12 @@ def reassign(
     wear: Array,
     labels: Array,
     margins: Array,
-) -> tuple[Array, Array]:
-    """Wear the margins down, and relabel rows with none left. Return those moved, and whence.
+    moved: Array,
+    sources: Array,
+) -> int:
+    """Wear the margins down, and relabel rows with none left. Return how many moved.
 
+    Those rows are listed in `moved`, and their old labels in `sources`.
     Cosines from `panels` may be out by `error`. Closer calls are settled in float64 with
     `centres`, and a true tie goes to the first. Rows of zeros are passed over.
     """
@@ -84,7 +87,6 @@ def reassign(
     beyond = maximum(load(names, (len(panels) - 1,)), len(centres) - 1)
     padding = where_equal(beyond, len(centres) - 1, np.inf, -np.inf)
     batch = np.empty((BATCH_ROWS, len(panels), width), panels.dtype)
-    moved, sources = np.empty(n_unsure, np.intp), np.empty(n_unsure, np.intp)
     for first in range(0, n_unsure, BATCH_ROWS):
         multiply_batch(X, places[:n_unsure], first, panels, batch)
         for at in range(min(BATCH_ROWS, n_unsure - first)):
@@ -107,7 +109,7 @@ def reassign(
             moved[n_moved], sources[n_moved] = i, labels[i]
             n_moved += label != labels[i]
             labels[i] = label
-    return moved[:n_moved], sources[:n_moved]
+    return n_moved
 
 
 @vector_kernel
@@ -150,10 +152,8 @@ def move_masses(
 
 
 @vector_kernel
-def seeding_gains(cosines: Array, distances: Array, weights: Array) -> Array:
-    """Return by how much each candidate centre, a column of `cosines`, would lower the inertia."""
-    gains = np.zeros(cosines.shape[1])
+def seeding_gains(cosines: Array, distances: Array, weights: Array, gains: Array) -> None:
+    """Add up by how much each candidate centre, a column of `cosines`, would lower the inertia."""
     for i in range(len(cosines)):
         for j in range(len(gains)):
             gains[j] += weights[i] * max(distances[i] - (1 - cosines[i, j]), 0.0)
-    return gains

@@ -61,14 +61,20 @@ def _squared_gap(point: Array, boxes: Array, tile: int) -> float:
 
 @kernel
 def worst_overlaps(
-    points: Array, first: int, centres: Array, boxes: Array, scatters: Array, widest: Array
-) -> Array:
-    """Return the squared largest ratio of two clusters' scatters to their centres' distance.
+    points: Array,
+    first: int,
+    centres: Array,
+    boxes: Array,
+    scatters: Array,
+    widest: Array,
+    worst: Array,
+) -> None:
+    """Raise `worst` to the squared largest ratio of two clusters' scatters to their distance.
 
     `points` are the centres from `first` on, and `widest` is the largest scatter in each tile.
     Centres that coincide are passed over.
     """
-    worst, squares = np.zeros(len(points)), np.empty(TILE)
+    squares = np.empty(TILE)
     for step in range(len(widest)):
         for i in range(len(points)):
             point, own = points[i], scatters[first + i]
@@ -81,19 +87,24 @@ def worst_overlaps(
                 reach = (own + scatters[start + j]) ** 2
                 if reach > worst[i] * squares[j] and squares[j] > 0:
                     worst[i] = reach / squares[j]
-    return worst
 
 
 @kernel
 def euclidean_cohesion(
-    points: Array, labels: Array, members: Array, starts: Array, centres: Array, boxes: Array
-) -> Array:
-    """Return each point's total distance to its own cluster, and mean distance to the next.
+    points: Array,
+    labels: Array,
+    members: Array,
+    starts: Array,
+    centres: Array,
+    boxes: Array,
+    out: Array,
+) -> None:
+    """Find each point's total distance to its own cluster, and mean distance to the next.
 
     `members` holds all points, one a column, cluster by cluster. A cluster is on average no
     nearer than its centre, so most need not be visited.
     """
-    out, squares, scratch = np.empty((2, len(points))), np.empty(TILE), np.empty(TILE)
+    squares, scratch = np.empty(TILE), np.empty(TILE)
     for i in range(len(points)):
         point, own, best = points[i], labels[i], np.inf
         for step in range(boxes.shape[1]):
@@ -106,9 +117,8 @@ def euclidean_cohesion(
                 if j != own and squares[j - start] < best * best:
                     total = _total_distance(point, members, starts[j], starts[j + 1], scratch)
                     best = min(best, total / (starts[j + 1] - starts[j]))
-        out[0, i] = _total_distance(point, members, starts[own], starts[own + 1], scratch)
-        out[1, i] = best
-    return out
+        out[i, 0] = _total_distance(point, members, starts[own], starts[own + 1], scratch)
+        out[i, 1] = best
 
 
 @kernel

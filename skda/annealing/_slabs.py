@@ -44,9 +44,9 @@ def join(parts: list[Rows]) -> Rows:
 
 
 def hash_rows(X: Array) -> Array:
-    """Return 64 well-mixed bits for each row of 8-byte values, from its first few columns."""
+    """Return 64 well-mixed bits for each row of 8-byte values."""
     key = np.zeros(len(X), np.uint64)
-    for column in X.T[:4]:
+    for column in X.T:
         key ^= column.view(np.uint64)
         key *= _MIXER
         key ^= key >> np.uint64(29)
@@ -65,7 +65,7 @@ def choose_cuts(X: Array, widths: Widths, backend: Backend) -> tuple[int, Array]
     """Return the longest axis, and where to cut it, in flattened coordinates."""
     slab_points = int(np.clip(backend.sum(len(X)) // _FEWEST_SLABS, *_SLAB_POINTS))
     sample = np.concatenate(backend.gather(_sample(X, slab_points // _SAMPLES_A_SLAB)))
-    sample = np.sort(widths.flatten(np.unique(sample, axis=0)), axis=0)
+    sample = np.sort(widths.flatten(_sample(sample, 1)), axis=0)
     if len(sample) < 2 * _SAMPLES_A_SLAB:
         return 0, np.empty(0)
     tail = len(sample) // 20

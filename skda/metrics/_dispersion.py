@@ -59,8 +59,9 @@ def negative_davies_bouldin(space: Space, clusters: Clusters) -> float:
     order, columns, boxes = tile(centres)
     scatters = (space.backend.sum(totals) / sizes)[order]
     others = columns, boxes, scatters, np.maximum.reduceat(scatters, range(0, len(order), TILE))
-    overlaps = space.backend.map(
-        lambda part: worst_overlaps(centres[order[part]], part.start, *others),
+    overlaps = np.zeros(len(sizes))
+    space.backend.map(
+        lambda part: worst_overlaps(centres[order[part]], part.start, *others, overlaps[part]),
         row_blocks(len(sizes), _PAIR_VALUES_PER_TASK // centres.size + 1),
     )
-    return -min(np.sqrt(np.concatenate(overlaps)).mean() / coverage, LIMIT)
+    return -min(np.sqrt(overlaps).mean() / coverage, LIMIT)

@@ -116,11 +116,14 @@ def _by_centres(space: Space, clusters: Clusters) -> tuple[Array, ...]:
     index = np.argsort(codes, kind="stable")
     points, starts = space.block(index), np.append(0, clusters.sizes[order].cumsum())
     everyone = np.ascontiguousarray(points.T), starts, centres, boxes
-    parts = space.backend.map(
-        lambda part: euclidean_cohesion(points[part], codes[index[part]], *everyone),
+    distances = np.empty((len(index), 2))
+    space.backend.map(
+        lambda part: euclidean_cohesion(
+            points[part], codes[index[part]], *everyone, distances[part]
+        ),
         row_blocks(len(index), _PAIR_VALUES_PER_TASK // points.size + 1),
     )
-    return index, *np.concatenate(parts, axis=1)
+    return index, *distances.T
 
 
 def _by_pairs(space: Space, clusters: Clusters) -> tuple[Array, ...]:

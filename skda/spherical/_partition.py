@@ -34,8 +34,11 @@ class _Search:
         """Update the labels of one part of the rows. Return the rows that moved, and whence."""
         centres = (self._panels, self.directions, self._rows.product_error, self._wear)
         inverse_norms = self._rows.inverse_norms[part]
-        moved, sources = kernels.reassign(X, places, inverse_norms, *centres, labels[part], margins)
-        return moved + part.start, sources.copy()  # a view would keep room for every row
+        moved, sources = np.empty(len(places), np.intp), np.empty(len(places), np.intp)
+        results = labels[part], margins, moved, sources
+        count = kernels.reassign(X, places, inverse_norms, *centres, *results)
+        # A view would keep room for every row.
+        return moved[:count] + part.start, sources[:count].copy()
 
 
 def nearest_centres(rows: UnitRows, centres: Array) -> Array:

@@ -36,8 +36,9 @@ class Seeder:
         distances = np.maximum(1 - rows.cosines(centres[0][None])[:, 0], 0, dtype=np.float64)
         while len(centres) < n_clusters and rows.backend.sum(weights @ distances) > 0:
             candidates = self.draw(n_candidates, distances)
-            cosines = rows.cosines(candidates)
-            gains = rows.backend.sum(seeding_gains(cosines, distances, weights))
+            cosines, gains = rows.cosines(candidates), np.zeros(n_candidates)
+            seeding_gains(cosines, distances, weights, gains)
+            gains = rows.backend.sum(gains)
             # Two candidates may be each other's only gain, and rounding must not pick the winner.
             best = np.argmax(gains >= gains.max() * (1 - 1e-3))
             centres.append(candidates[best])

@@ -1,16 +1,20 @@
 """Fits beside other fits, across a fork, and cut short."""
 
+import importlib
 import multiprocessing
 import pickle
+import pkgutil
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from numba.extending import is_jitted
 from sklearn.base import clone
 from threadpoolctl import threadpool_info
 
+from skda import _kernels
 from skda._progress import Progress
 from skda.datasets import make_touching_blobs
 from tests.integration.jobs import MAIN, jobs, three_groups
@@ -60,6 +64,17 @@ def test_ctrl_c_stops_a_refit_and_leaves_the_old_model(name, monkeypatch):
         estimator.fit({"mz": X["mz"], "rt": X["rt"]} if name == "matcher" else X[:60, :4])
     assert pickle.dumps(estimator) == before
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("skda")]
+
+
+def test_no_kernel_returns_an_array_which_would_garble_ctrl_c():
+    returns = {
+        f"{module.name}.{name}": repr(value.py_func.__annotations__["return"])
+        for module in pkgutil.iter_modules(_kernels.__path__, "skda._kernels.")
+        for name, value in vars(importlib.import_module(module.name)).items()
+        if is_jitted(value)
+    }
+    assert "skda._kernels.nearest.reassign" in returns
+    assert [name for name, kind in returns.items() if "ndarray" in kind or "NDArray" in kind] == []
 
 
 @pytest.mark.parametrize("name", MAIN)
