@@ -22,6 +22,7 @@ def mpiexec(n_ranks, *arguments, timeout=400):
     process = subprocess.Popen(
         [launcher, "-n", str(n_ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)],
         cwd=ROOT,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},  # a script then imports this checkout too
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
