@@ -49,10 +49,7 @@ class RowLottery:
         return rows
 
     def _keys_at(self, before: Array, targets: Array) -> Array:
-        """Find the largest keys with at most `targets` of weight before them."""
-        if self._backend.size == 1:
-            return self._keys[before.searchsorted(targets, "right") - 1]
-        # No rank sees the whole line, so they settle the keys together, digit by digit.
+        """Find, digit by digit, the largest keys with at most `targets` of weight before them."""
         keys = np.zeros(len(targets), np.int64)
         digits = np.arange(1, 2**_BITS_PER_ROUND)
         for shift in range(_KEY_BITS - _BITS_PER_ROUND, -1, -_BITS_PER_ROUND):
