@@ -51,8 +51,7 @@ def _grow(tree: Tree, position: Array, inverse_width: Array) -> None:
     order, span, box = tree
     for node in range(1, len(span)):
         first, last = span[node, 0], span[node, 1]
-        # Not a literal 0, for which numba would compile `_select` a second time.
-        longest, longest_side = first - first, -1.0
+        longest, longest_side = 0, -1.0
         for axis in range(position.shape[1]):
             low, high, inverse = math.inf, -math.inf, math.inf
             for slot in range(first, last):

@@ -4,7 +4,6 @@ import time
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-import numpy as np
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 from sklearn.metrics.cluster import contingency_matrix
@@ -14,6 +13,7 @@ from skda.annealing import DeterministicAnnealing
 from skda.cli._console import Console
 from skda.cli._output import Output
 from skda.datasets import make_lcms_peaks, make_spiked_mixture, make_time_courses
+from skda.metrics._labels import separate_unplaced
 from skda.spectral import MemoryConstrainedSpectral
 from skda.spherical import SphericalKMeans
 from skda.temporal import TemporalPatternMiner
@@ -80,10 +80,7 @@ def _measure(trial: _Trial) -> _Score:
         start = time.perf_counter()
         labels = trial.model.fit_predict(trial.X)
         seconds.append(time.perf_counter() - start)
-    # Points in no cluster do not belong together, so each counts as a cluster of its own.
-    ari = adjusted_rand_score(
-        trial.truth, np.where(labels < 0, -1 - np.arange(len(labels)), labels)
-    )
+    ari = adjusted_rand_score(trial.truth, separate_unplaced(labels))
     name, (first, second) = type(trial.model).__name__, seconds
     return _Score(name, trial.data, trial.model.n_clusters_, ari, second, max(first - second, 0))
 

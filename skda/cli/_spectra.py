@@ -47,7 +47,7 @@ def _open_to_write(path: Path) -> Array:
 
 
 def _blocks(X: Array) -> list[slice]:
-    return list(row_blocks(len(X), max(1, _BLOCK_VALUES // X.shape[1])))
+    return row_blocks(len(X), max(1, _BLOCK_VALUES // X.shape[1]))
 
 
 def survey(X: Array) -> tuple[Array, bool]:

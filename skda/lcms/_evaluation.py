@@ -9,6 +9,7 @@ from skda._parameters import check_int, check_real
 from skda._typing import Array
 from skda.annealing._model import cluster_means
 from skda.annealing._widths import Widths
+from skda.lcms._correction import Tolerances
 from skda.lcms._table import check_peaks
 
 
@@ -128,9 +129,9 @@ def landmark_recovery(
 
 def _check(peaks: Any, mz_ppm: float, rt_tolerance: float) -> tuple[Array, Widths]:
     table = check_peaks(peaks, Backend())
-    relative = check_real("mz_ppm", mz_ppm, 0, exclusive=True) * 1e-6
+    ppm = check_real("mz_ppm", mz_ppm, 0, exclusive=True)
     seconds = check_real("rt_tolerance", rt_tolerance, 0, exclusive=True)
-    return np.c_[table.mz, table.rt], Widths(np.array([0, seconds]), np.array([relative, 0]))
+    return np.c_[table.mz, table.rt], Tolerances(ppm, seconds, in_da=False).widths()
 
 
 def _groups(name: str, labels: Any, n_peaks: int) -> tuple[Array, Array]:

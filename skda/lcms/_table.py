@@ -131,9 +131,7 @@ def check_peaks(table: Any, backend: Backend) -> Peaks:
     if "intensity" in columns:
         intensity = _numbers("intensity", columns["intensity"])
         _refuse("intensity", np.isinf(intensity), intensity, "it must be finite or empty")
-    if "run" not in columns:
-        return Peaks(
-            mz, rt, np.zeros(len(mz), np.int64), charge, intensity, None, "charge" in columns
-        )
-    run, runs = _runs(columns["run"], backend)
+    run, runs = np.zeros(len(mz), np.int64), None
+    if "run" in columns:
+        run, runs = _runs(columns["run"], backend)
     return Peaks(mz, rt, run, charge, intensity, runs, "charge" in columns)

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._extras import require
 from skda._typing import Array
+from skda.lcms._correction import Tolerances
 from skda.plot._style import axes_or_new, colours, legend_beside, thin
 
 _MOST_POINTS = 50_000
@@ -90,8 +91,8 @@ def _of_matcher(matcher: Any, X: Any) -> _Scene:
     totals = [np.bincount(labels + 1, axis, matcher.n_clusters_ + 1)[1:] for axis in points.T]
     sizes = np.bincount(labels + 1, minlength=matcher.n_clusters_ + 1)[1:]
     centres = np.column_stack(totals)[sizes > 0] / sizes[sizes > 0, None]
-    in_da, in_ppm = (matcher.mz_da, 0) if matcher.mz_ppm_ is None else (0, matcher.mz_ppm_)
-    widths = [in_da, matcher.rt_tolerance_] + centres * [1e-6 * in_ppm, 0]
+    mz, in_da = matcher.mz_ppm_ or matcher.mz_da, matcher.mz_ppm_ is None
+    widths = Tolerances(mz, matcher.rt_tolerance_, in_da).widths().at(centres)
     return _Scene(points, labels, centres, widths, ("m/z", "retention time"))
 
 
@@ -103,10 +104,8 @@ def _of_annealing(model: Any, X: Any) -> _Scene:
         raise ValueError("X is needed, since DeterministicAnnealing does not keep its points.")
     labels, centres = model.predict(X), model.cluster_centers_
     points = check_array(X, dtype=np.float64, ensure_min_features=2)[:, :2]
-    widths = None
-    if model.scale is not None or model.relative_scale is not None:
-        scale, relative = (0 if s is None else s for s in (model.scale, model.relative_scale))
-        widths = (np.asarray(scale) + np.asarray(relative) * np.abs(centres))[:, :2]
+    has_width = model.scale is not None or model.relative_scale is not None
+    widths = model._width_[:, :2] if has_width else None
     x, y = getattr(model, "feature_names_in_", ["feature 0", "feature 1"])[:2]
     return _Scene(points, labels, centres[:, :2], widths, (x, y))
 
