@@ -13,8 +13,8 @@ from skda._backend import Backend, is_communicator, open_backend
 from skda._progress import Progress
 from skda._validation import check_same
 
-# Raise this when fitted state changes shape, and migrate older states in `__setstate__`.
-PICKLE_FORMAT = 1
+# Raise this when fitted state changes shape, and bring older states up to it in `_migrate`.
+PICKLE_FORMAT = 2
 
 _MAY_DIFFER_BY_RANK = ("backend", "n_jobs", "verbose")
 
@@ -66,7 +66,11 @@ class Estimator(BaseEstimator):
                 f"This {type(self).__name__} was stored in format {found} by a newer skda. "
                 f"This one reads formats up to {PICKLE_FORMAT}: upgrade it."
             )
-        super().__setstate__(state)
+        super().__setstate__(self._migrate(state, found))
+
+    def _migrate(self, state: dict[str, Any], found: int) -> dict[str, Any]:
+        """Return a state of format `found` as it is in the present one."""
+        return state
 
 
 class Clusterer(ClusterMixin, Estimator):

@@ -14,7 +14,7 @@ from skda._typing import Array
 from skda.annealing._free_count import Outcome, anneal
 from skda.annealing._model import cluster_means, renumber
 from skda.annealing._pieces import find_pieces
-from skda.annealing._slabs import Rows, balance, choose_cuts, deal, join, slice_rows
+from skda.annealing._slabs import FEWEST_SLABS, Rows, balance, choose_cuts, deal, join, slice_rows
 from skda.annealing._widths import Widths
 
 # In widths. No cluster spans a gap of six standard deviations, nor feels a cut beyond the margin.
@@ -33,6 +33,7 @@ class Rules(NamedTuple):
     min_size: int
     # Given a slab's rows and labels, returns better labels: consecutive from 0, or -1.
     refine: Callable[[Rows, Array], Array] | None = None
+    fewest_slabs: int = FEWEST_SLABS
 
 
 class Part(NamedTuple):
@@ -63,7 +64,7 @@ def anneal_slabs(
 
     Rows are float64, with positive weights.
     """
-    axis, cuts = choose_cuts(rows.X, rules.widths, backend)
+    axis, cuts = choose_cuts(rows.X, rules.widths, rules.fewest_slabs, backend)
     prepare, n_slabs = partial(_prepare, rules, axis), len(cuts) + 1
 
     # A slab's work shows only once its points are together, so slabs are first dealt by count.

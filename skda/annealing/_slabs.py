@@ -16,7 +16,7 @@ from skda.annealing._widths import Widths
 _Parcel = TypeVar("_Parcel")
 
 # Slabs are at least this many where the data allow, and small enough to stay in cache.
-_FEWEST_SLABS = 16
+FEWEST_SLABS = 16
 _SLAB_POINTS = (1024, 24576)
 # In widths. Thin slabs spread a small sheet over ranks; thick ones spend less on seams.
 _THICKNESS = (8.0, 32.0)
@@ -61,9 +61,9 @@ def _sample(X: Array, one_in: int) -> Array:
     return X[chosen[np.unique(key[chosen], return_index=True)[1]]]
 
 
-def choose_cuts(X: Array, widths: Widths, backend: Backend) -> tuple[int, Array]:
+def choose_cuts(X: Array, widths: Widths, fewest: int, backend: Backend) -> tuple[int, Array]:
     """Return the longest axis, and where to cut it, in flattened coordinates."""
-    slab_points = int(np.clip(backend.sum(len(X)) // _FEWEST_SLABS, *_SLAB_POINTS))
+    slab_points = int(np.clip(backend.sum(len(X)) // fewest, *_SLAB_POINTS))
     sample = np.concatenate(backend.gather(_sample(X, slab_points // _SAMPLES_A_SLAB)))
     sample = np.sort(widths.flatten(_sample(sample, 1)), axis=0)
     if len(sample) < 2 * _SAMPLES_A_SLAB:

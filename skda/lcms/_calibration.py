@@ -1,154 +1,214 @@
-"""Estimate each run's drift and the spread that is left, from pairs of peaks across runs.
+"""Align runs and learn their scatter, believing only what beats decoys.
 
-Candidate pairs are a mixture of true ones, which differ by Gaussian errors, and chance ones,
-which are uniform. EM fits that mixture while each run moves towards its partners. The variances
-start wide and shrink as the runs come together, so no run is a reference for the others.
+Coarse paths tell which runs are linked, and give a first alignment. EM then weighs the pairs across
+each link, moves each run towards its partners, and refits the widths. A link holds if its pairs
+then beat those of shifted masses. A run with no such link gets a second try, on the widths that
+the others have shown. Last, no run's alignment may have cost it matches.
 """
-
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from skda._backend import Backend
-from skda._kernels.anchors import NEAREST, weigh_pairs
+from skda._kernels.lcms.errors import LEVEL, MOBILITY, MZ, RT
 from skda._typing import Array
-from skda.lcms._curves import Splines, drift_at
-from skda.lcms._pairs import Sample, find_pairs, link_batches, mean_by_run, mz_agreement
+from skda.lcms._alignment import Alignment, time_grids
+from skda.lcms._anchors import Pairing
+from skda.lcms._links import SIGNIFICANT, Links, RunGraph, find_groups, first_few
+from skda.lcms._noise import DEVIATIONS, Scatter, first_scatter, refit, refit_levels
+from skda.lcms._paths import BEYOND_DOUBT
+from skda.lcms._sample import Units, decoy_masses
+from skda.lcms._shifts import best_shift
 
-FEWEST_ANCHORS = 10
-_FEWEST_ANCHOR_SHARE = 0.01
-_MOST_MZ_BLUR = 20.0  # a run's m/z deviation over the typical one, past which its pairs are chance
-# As parts of the gradient: the furthest that two runs may differ, and the first guess at it.
-_RT_REACH, _FIRST_RT_DEVIATION = 0.2, 0.04
-_REACH = np.array([5.0, 10.0])  # of candidates, in deviations of m/z and of retention time
-_MOST_STAGES = 8
-_STEPS_A_STAGE = 6
-_SETTLED = 0.2  # a change in log variance
-
-
-class Calibration(NamedTuple):
-    drift: Array  # (runs, grid): what to subtract from retention times
-    offset: Array  # what to subtract from flattened m/z
-    aligned: Array  # whether each run had enough anchors
-    deviation: Array | None  # of a corrected peak on each axis, if there are pairs to tell
-
-
-def calibrate(
-    sample: Sample,
-    links: Array,
-    movable: Array,
-    grid: Array,
-    mz_guess: float,
-    least_deviation: Array,
-    backend: Backend,
-) -> Calibration:
-    """Align the `movable` runs. If all are, their mean drift is zero."""
-    state = _Alignment(sample, links, grid, least_deviation, backend)
-    span, n_runs = grid[-1] - grid[0], len(movable)
-    if not len(links):
-        return Calibration(state.splines.values(), state.offset, np.zeros(n_runs, bool), None)
-    agreement, clear = mz_agreement(sample, links, grid, _RT_REACH * span, backend)
-    typical = agreement[-1] / 1.5 if clear[-1] else mz_guess
-    state.variance[:, 0] = np.where(clear, agreement / 1.5, typical)[:-1] ** 2
-    state.variance[:, 1] = (_FIRST_RT_DEVIATION * span) ** 2
-
-    # A curve can be bent through chance pairs, so a run must first show that it has true ones.
-    centred, movable = bool(movable.all()), movable & clear[:-1]
-    state.settle(movable, centred)
-    fewest = np.maximum(FEWEST_ANCHORS, _FEWEST_ANCHOR_SHARE * backend.sum(np.diff(sample.start)))
-    aligned = movable & (state.anchors >= fewest)
-    if aligned.any():
-        mz_variance = np.maximum(state.variance[:, 0], least_deviation[0] ** 2)
-        aligned &= mz_variance <= _MOST_MZ_BLUR**2 * np.median(mz_variance[aligned])
-    # The links of a run that was left as measured would pass for wide errors in its partners.
-    sound = aligned[links].all(axis=1)
-    if drop_links := centred and sound.any() and not sound.all():
-        state.links = links[sound]
-    if (failed := movable & ~aligned).any() or drop_links:
-        state.splines.coefficients[failed] = state.offset[failed] = 0.0
-        if not aligned.any():
-            state.variance[:, 1] = (_FIRST_RT_DEVIATION * span) ** 2
-        state.settle(aligned, centred)
-    telling = state.anchors >= min(FEWEST_ANCHORS, state.anchors.max())
-    # A pair's difference has twice the variance of one peak.
-    deviation = np.sqrt(np.median(state.variance[telling], axis=0) / 2)
-    enough = state.anchors.sum() >= FEWEST_ANCHORS
-    return Calibration(state.splines.values(), state.offset, aligned, deviation if enough else None)
+_FEWEST_PAIRS, _FEWEST_ON_SECOND_TRY = 8, 3
+_LEAST_SHARE = 0.02  # of the smaller run. Unrelated samples share that much: solvent, keratin.
+# Log likelihood ratios, above what a curve gains by bending to chance. A run of a study that holds
+# together needs less, if its masses are about as precise as those of the rest.
+_CONVINCING, _PLAUSIBLE, _AS_PRECISE = 20.0, 10.0, 2.0
+_SECOND_PARTNERS = 3
+_SECOND_DOUBT = 0.04  # of the gradient: how far such a run is first taken to have drifted
+_HARM = 0.02  # of the evidence: a smaller loss is noise in a curve that had nothing to correct
+_MOST_STEPS, _FEWEST_STEPS = 30, 3
+_SETTLED = 0.01  # the relative change in a step
+_SHARE_STEPS = 8
 
 
-class _Alignment:
+class Calibration:
+    """The runs of a sample, aligned over those of the links `tried` that hold.
+
+    The `fixed` runs stay as they are, and without `align` all do. `least` and `least_in_da` are
+    the variances that rounding gives, as in `Noise`.
+    """
+
     def __init__(
-        self, sample: Sample, links: Array, grid: Array, least_deviation: Array, backend: Backend
+        self,
+        graph: RunGraph,
+        tried: Links,
+        fixed: Array,
+        align: bool,
+        least: Array,
+        least_in_da: float,
     ) -> None:
-        n_runs = len(sample.start) - 1
-        self.sample, self.links, self.grid, self.backend = sample, links, grid, backend
-        self.splines, self.offset = Splines(grid, n_runs), np.zeros(n_runs)
-        self.variance, self.anchors = np.ones((n_runs, 2)), np.zeros(n_runs)
-        self._floor = 2 * least_deviation**2
-        nearest = np.rint((sample.X[:, 1] - grid[0]) / (grid[1] - grid[0]))
-        self._cell = sample.run * len(grid) + np.clip(nearest, 0, len(grid) - 1).astype(np.int64)
+        self.graph, self.sample, self.backend = graph, graph.sample, graph.backend
+        self.fixed, self.align, self.tried = fixed, align, tried
+        links, times = tried.take(tried.significance > SIGNIFICANT), time_grids(self.sample)
+        aligned_times, offsets, deviations = graph.lay_out(links, times, fixed, align)
+        whole_masses = graph.mz_step >= 1
+        self.alignment = Alignment(self.sample, times, aligned_times, offsets, not whole_masses)
+        self.pairing = Pairing(self.alignment, links.runs, self.backend)
+        self.X = self.pairing.X  # the sample, as last corrected
+        self._regroup()
+        self.scatter = first_scatter(self.alignment, deviations, least, least_in_da)
+        self.alignment.doubt_first_path(np.flatnonzero((self.group >= 0) & ~fixed & align))
+        self._settle()
 
-    def corrected(self) -> Array:
-        (mz, rt), run = self.sample.X.T, self.sample.run
-        drift = drift_at(self.grid, self.splines.values(), run, rt)
-        return np.column_stack([mz - self.offset[run], rt - drift])
+        by_chance = self._decoy_evidence(links.significance < BEYOND_DOUBT)
+        beats_chance = self.anchors.evidence > _CONVINCING + 2 * by_chance
+        if self._keep(beats_chance & self._has_pairs(_FEWEST_PAIRS)):
+            self._settle()
+        if align:
+            self._try_again()
+        self.harmed = self._harmed()
+        self.aligned = (self.group >= 0) & ~self.harmed & align
+        if self.harmed.any():
+            self.alignment.leave_as_measured(self.harmed)
+            self._weigh()
 
-    def link_variance(self) -> Array:
-        return np.maximum(self.variance[self.links].max(axis=1), self._floor)
+    def _regroup(self) -> None:
+        """Number the groups of linked runs, with -1 for the rest, and centre each."""
+        links, n_runs = self.pairing.links, self.graph.n_runs
+        self._degree = np.bincount(links.ravel(), minlength=n_runs)
+        self.group = np.where(self._degree > 0, find_groups(links, n_runs), -1)
+        self.alignment.leave_as_measured(self.group < 0)
+        copies = self.graph.is_copy(links)
+        self._counted = ~copies | copies.all()
+        self._centre()
 
-    def settle(self, movable: Array, centred: bool) -> None:
-        """Find candidates afresh and run EM on them, until the variances stop changing."""
-        longest = np.array([np.inf, _RT_REACH * (self.grid[-1] - self.grid[0])])
-        for _ in range(_MOST_STAGES):
-            before, X = self.variance.copy(), self.corrected()
-            reach = np.minimum(_REACH * np.sqrt(self.link_variance()), longest)
-            search = partial(find_pairs, self.sample, X, X[:, 1].copy(), self.links, reach)
-            pairs = np.concatenate(self.backend.map(search, link_batches(self.sample, self.links)))
-            candidates = self.backend.sum(np.bincount(pairs[:, 0], minlength=len(self.links)))
-            true = candidates / 2
-            for _ in range(_STEPS_A_STAGE):
-                chance = (candidates - true + 1) / (4 * reach.prod(axis=1))
-                true, by_peak = self._expect(pairs, (true + 1) / chance)
-                if movable.any():
-                    self._move(by_peak, movable, centred)
-            change = np.log(
-                np.maximum(self.variance, self._floor) / np.maximum(before, self._floor)
-            )
-            if np.abs(change[self.anchors >= FEWEST_ANCHORS]).max(initial=0.0) < _SETTLED:
-                break
+    def _keep(self, held: Array) -> bool:
+        """Drop the other links, and tell whether there were any."""
+        if not held.all():
+            self.pairing.keep(held)
+            self._regroup()
+        return not held.all()
 
-    def _expect(self, pairs: Array, true_over_chance: Array) -> tuple[Array, Array]:
-        """Weigh the pairs and update the variances. Returns true pairs a link, and peaks' sums."""
-        X, variance, n_runs = self.corrected(), self.link_variance(), len(self.offset)
-        area = np.sqrt(variance.prod(axis=1))
-        by_link, by_peak = np.zeros((len(self.links), 3)), np.zeros((len(X), 4))
-        odds = true_over_chance / (2 * np.pi * area)
-        weigh_pairs(pairs, X, variance, odds, by_link, by_peak, np.empty(2 * NEAREST))
-        by_link = self.backend.sum(by_link)
-        sure = np.bincount(self.sample.run[by_peak[:, 0] > 0.5], minlength=n_runs)
-        self.anchors = self.backend.sum(sure)
-        # One imagined pair at the old variance steadies a link that has few.
-        true = by_link[:, 0]
-        spread = (by_link[:, 1:] + variance) / (true[:, None] + 1)
-        # By precision, so that one run that is still astray does not blur its partners.
-        self.variance = mean_by_run(self.links, spread, (true + 1e-9) / area, n_runs)
-        return true, by_peak
+    def _centre(self) -> None:
+        if self.align and not self.fixed.any():
+            self.alignment.centre(self.group)
 
-    def _move(self, by_peak: Array, movable: Array, centred: bool) -> None:
-        """Move runs towards their partners, in whose weighted mean each anchor is measured."""
-        n_runs, n_cells = len(self.offset), len(self.offset) * len(self.grid)
-        weight = by_peak[:, 0]
-        lever = weight / np.maximum(by_peak[:, 1], 1e-300)
-        sums = [weight, lever * by_peak[:, 2], lever * by_peak[:, 3]]
-        sums = [np.bincount(self._cell, values, n_cells).astype(float) for values in sums]
-        weight, off_mz, off_rt = self.backend.sum(np.array(sums)).reshape(3, n_runs, -1)
+    def _weigh(self) -> None:
+        self.anchors = self.pairing.weigh(self.scatter, self._counted)
+
+    def _settle(self) -> None:
+        """Run EM until the pairs stop changing."""
+        before, banded = np.zeros(4), np.flatnonzero(self.sample.in_band)
+        degree = np.bincount(self.pairing.links[self._counted].ravel(), minlength=len(self.group))
+        chances = degree[self.sample.run[banded]]
         # Partners move too, so two runs meet half way.
-        step = min(1 - 1 / max(movable.sum(), 2), 0.75) if centred else 1.0
-        self.offset += step * off_mz.sum(axis=1) / (weight.sum(axis=1) + 1e-9)
-        self.splines.refit(weight, off_rt, self.variance[:, 1], step)
-        voters = movable & (weight.sum(axis=1) >= min(FEWEST_ANCHORS, weight.sum(axis=1).max()))
-        for values in (self.offset, self.splines.coefficients):
-            if centred and voters.any():
-                values -= values[voters].mean(axis=0)
-            values[~movable] = 0.0
+        step_size = np.minimum((self._degree + self.fixed.any()) / (self._degree + 1), 0.75)
+        for step in range(_MOST_STEPS + 1):
+            self._weigh()
+            tally = self.anchors.tally
+            # The pairs, those among them that are clear of doubt, and the sizes of their errors.
+            now = np.r_[tally["errors"].sum(axis=(0, 2)), tally["after"].sum(axis=0)][[0, 1, 3, 4]]
+            calm = (np.abs(now - before) <= _SETTLED * now).all() and step >= _FEWEST_STEPS
+            if calm or now[0] < 1 or step == _MOST_STEPS:
+                return
+            # An anchor is in one pair, and in more as far as it recurs in its run's other links.
+            before, repeats = now, 1 + np.maximum(degree - 1, 0) * self.scatter.share
+            self.scatter = refit(self.scatter, tally, repeats)
+            self.scatter = refit_levels(self.scatter, tally, self.X[banded, LEVEL], chances)
+            if self.align:
+                movable = np.flatnonzero((tally["pairs"] >= 1) & ~self.fixed)
+                self.alignment.move(movable, tally, repeats, step_size)
+                self._centre()
+
+    def _has_pairs(self, fewest: int) -> Array:
+        smaller = self.sample.sizes[self.pairing.links].min(axis=1)
+        return self.anchors.pairs >= np.maximum(fewest, _LEAST_SHARE * smaller)
+
+    def _decoy_evidence(self, doubtful: Array) -> Array:
+        """Return what the `doubtful` links would show with one run's masses shifted, if above 0."""
+        mean, chosen = np.zeros(len(doubtful)), np.flatnonzero(doubtful)
+        if len(chosen):
+            decoys, found = self.X.copy(), []
+            for mz in decoy_masses(self.sample.mz):
+                decoys[:, MZ] = self.X[:, MZ] + self.graph.units.mz(mz) - self.sample.X[:, MZ]
+                found.append(self.pairing.evidence(decoys, self.X, chosen))
+            mean[chosen] = np.mean(found, axis=0)
+        return np.maximum(mean, 0)
+
+    def _likeliest_partners(self) -> Array:
+        """Return the pairs tried for the runs that have no link, with that run first, best first."""
+        both_ways = np.r_[self.tried.runs, self.tried.runs[:, ::-1]]
+        pairs = both_ways[np.argsort(-np.tile(self.tried.significance, 2), kind="stable")]
+        return pairs[(self.group[pairs[:, 0]] < 0) & ~self.fixed[pairs[:, 0]]]
+
+    def _try_again(self) -> None:
+        """Align the runs that have no link, from as they were measured, to runs that have."""
+        pairs, linked = self._likeliest_partners(), self.group >= 0
+        if not len(pairs := pairs[linked[pairs[:, 1]]]):
+            return
+        home = np.empty(len(linked), np.int64)
+        best = pairs[first_few(pairs[:, 0], 1)]
+        home[best[:, 0]] = self.group[best[:, 1]]
+        pairs = pairs[self.group[pairs[:, 1]] == home[pairs[:, 0]]]
+        pairs, runs = pairs[first_few(pairs[:, 0], _SECOND_PARTNERS)], best[:, 0]
+        noise, is_new = (
+            self.scatter.noise,
+            np.repeat([False, True], [len(self._counted), len(pairs)]),
+        )
+        noise.by_run[runs] = typical = np.median(noise.by_run[linked], axis=0)
+        self.pairing.add(pairs)
+        span, width = (
+            noise.high[RT] - noise.low[RT],
+            np.sqrt(self.scatter.variances(self.X, self.sample.run)[:, MZ]),
+        )
+        reach = DEVIATIONS * width * (1 if self.graph.units.in_da else 1e-6 * self.sample.mz)
+        for run in runs:
+            own = pairs[pairs[:, 0] == run]
+            shift = best_shift(self.sample, self.X, own, reach, span, _SECOND_DOUBT * span)
+            self.alignment.aligned_times[run] += shift
+        noise.by_run[runs, RT] = max(typical[RT], (_SECOND_DOUBT * span / 2) ** 2)
+        self._regroup()
+        self.alignment.set_doubt(runs, (_SECOND_DOUBT * span) ** 2)
+        self._settle()
+
+        first, excess = (
+            self.pairing.links[:, 0],
+            self.anchors.evidence - self._decoy_evidence(is_new),
+        )
+        passed = np.bincount(first, excess * is_new, len(linked)) > _PLAUSIBLE
+        passed &= self.scatter.noise.by_run[:, MZ] < _AS_PRECISE**2 * typical[MZ]
+        if self._keep(~is_new | (passed[first] & self._has_pairs(_FEWEST_ON_SECOND_TRY))):
+            self._settle()
+
+    def _harmed(self) -> Array:
+        """Flag the runs that agree clearly better with their partners as measured than as aligned."""
+        links, n_runs, measured = self.pairing.links, self.graph.n_runs, self.X.copy()
+        if not self.align or not len(links):
+            return np.zeros(n_runs, bool)
+        measured[:, :MOBILITY] = self.sample.X[:, :MOBILITY]
+        sides = (measured, self.X), (self.X, measured)
+        found = [self.pairing.evidence(*both, np.arange(len(links))) for both in sides]
+        unaligned = np.bincount(links.T.ravel(), np.concatenate(found), n_runs)
+        aligned = np.bincount(links.ravel(), np.repeat(self.anchors.evidence, 2), n_runs)
+        return (unaligned > (1 + _HARM) * aligned + _CONVINCING) & ~self.fixed
+
+    def units(self) -> Units:
+        """Return the units of the sample, with each run's offset in level taken in."""
+        units = self.graph.units
+        offset = self.alignment.offsets[:, LEVEL - MOBILITY] * np.nan_to_num(units.log_spread)
+        return units._replace(middle_log=units.middle_log + offset)
+
+    def shares_as_measured(self, scatter: Scatter) -> tuple[Array, Array]:
+        """Return the likeliest partner of each run with no link, and its share that recurs there.
+
+        Other runs have -1 and NaN.
+        """
+        links = self._likeliest_partners()
+        links = links[first_few(links[:, 0], 1)]
+        partner, share = np.full(len(self.group), -1), np.full(len(self.group), np.nan)
+        if len(links):
+            pairing = Pairing(self.alignment, links, self.backend)
+            for _ in range(_SHARE_STEPS):
+                pairing.weigh(scatter, np.zeros(len(links), bool))
+            partner[links[:, 0]], share[links[:, 0]] = links[:, 1], pairing.share
+        return partner, share

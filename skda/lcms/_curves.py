@@ -1,59 +1,67 @@
-"""Smooth, monotone drift curves: penalised cubic splines, tabulated on a grid."""
+"""Smooth curves: penalised cubic splines, tabulated on a grid."""
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from skda._typing import Array
 
-GRID_POINTS = 257
-_INTERVALS = 32
-_STIFFNESS = (1e-4, 1e4)
-# A light penalty on slope, so that a curve levels off where it has no anchors.
-_SLOPE_PENALTY = 0.5
-_STEEPEST = 0.8  # drift a second: under 1, so that correcting it keeps the order of elution
-
-
-def drift_at(grid: Array, drift: Array, run: Array, rt: Array) -> Array:
-    """Interpolate each peak's drift from its run's row of `drift`. It is level beyond the grid."""
-    place = np.clip((rt - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1)
-    left = np.minimum(place.astype(np.int64), len(grid) - 2)
-    cell, flat = run * len(grid) + left, drift.ravel()
-    return flat[cell] + (place - left) * (flat[cell + 1] - flat[cell])
+# Of the penalty, in anchors: from a curve that follows every one, to one that is all but straight.
+_STIFFNESS = (1e-3, 1e6)
+# Slope is penalised too, so that a curve levels off within a few intervals of its last anchor.
+_SLOPE_PENALTY = 0.02
 
 
 class Splines:
-    """A curve for each run, whose stiffness is learnt from its anchors as it is refitted."""
+    """Fits a curve for each run. Each curve's stiffness is learnt as it is refitted."""
 
-    def __init__(self, grid: Array, n_runs: int) -> None:
-        knots = np.arange(-3.0, _INTERVALS + 4)
-        self._basis = BSpline.design_matrix(
-            np.linspace(0, _INTERVALS, len(grid)), knots, 3
-        ).toarray()
+    def __init__(self, n_points: int, n_intervals: int, n_runs: int, stiffness: float) -> None:
+        places, knots = np.linspace(0, n_intervals, n_points), np.arange(-3.0, n_intervals + 4)
+        self._basis = BSpline.design_matrix(places, knots, 3).toarray()
         identity = np.eye(self._basis.shape[1])
         slope, bend = np.diff(identity, 1, axis=0), np.diff(identity, 2, axis=0)
-        self._penalty = bend.T @ bend
-        self._leash = _SLOPE_PENALTY * slope.T @ slope + 1e-6 * identity
-        self._products = np.einsum("gi,gj->gij", self._basis, self._basis).reshape(len(grid), -1)
-        self._largest_step = _STEEPEST * (grid[-1] - grid[0]) / _INTERVALS
-        self._stiffness = np.full(n_runs, 10.0)
-        self.coefficients = np.zeros((n_runs, len(identity)))
+        self._penalty = bend.T @ bend + _SLOPE_PENALTY * slope.T @ slope
+        # Only splines that overlap have a product, which makes a band.
+        self._band = np.nonzero(self._basis.T @ self._basis)
+        self._products = self._basis[:, self._band[0]] * self._basis[:, self._band[1]]
+        self._stiffness = np.full(n_runs, stiffness)
 
-    def values(self) -> Array:
-        """Return the curves on the grid. Steps of the coefficients bound a spline's slope."""
-        excess = np.maximum(np.diff(self.coefficients, axis=1) - self._largest_step, 0)
-        lowered = np.cumsum(np.pad(excess, ((0, 0), (1, 0))), axis=1)
-        return (self.coefficients - lowered + lowered.mean(axis=1, keepdims=True)) @ self._basis.T
+    def fit(
+        self,
+        runs: Array,
+        weight: Array,
+        target: Array,
+        variance: Array,
+        stiffest: Array | float = _STIFFNESS[1],
+    ) -> tuple[Array, Array]:
+        """Return the curves of `runs` and their variances, from their anchors' sums at each grid point.
 
-    def refit(self, weight: Array, residual: Array, variance: Array, step: float) -> None:
-        """Move `step` of the way to the fit, given the anchors' sums at each grid point."""
-        size = self._basis.shape[1]
-        gram = (weight @ self._products).reshape(-1, size, size)
-        penalty = self._stiffness[:, None, None] * self._penalty
-        inverse = np.linalg.inv(gram + penalty + self._leash)
-        target = (weight * self.values() + residual) @ self._basis
-        fitted = np.einsum("rij,rj->ri", inverse, target)
+        `weight` counts anchors of that `variance`, and `target` adds up their weighted values.
+        """
+        gram = np.zeros((len(runs), *self._penalty.shape))
+        gram[:, *self._band] = weight @ self._products
+        penalty = np.minimum(self._stiffness[runs], stiffest)[:, None, None] * self._penalty
+        inverse = np.linalg.inv(gram + penalty + 1e-8 * np.eye(len(self._penalty)))
+        fitted = np.einsum("rij,rj->ri", inverse, target @ self._basis)
         # The Fellner-Schall update, which climbs the marginal likelihood of the stiffness.
-        freedom = np.einsum("rij,rij->r", inverse, gram) - 2
+        freedom = np.einsum("rij,rij->r", inverse, gram) - 1
         roughness = np.einsum("ri,ri->r", fitted @ self._penalty, fitted)
-        self._stiffness = np.clip(variance * freedom / np.maximum(roughness, 1e-300), *_STIFFNESS)
-        self.coefficients += step * (fitted - self.coefficients)
+        stiffness = variance * np.maximum(freedom, 1e-3) / np.maximum(roughness, 1e-200)
+        self._stiffness[runs] = np.clip(stiffness, *_STIFFNESS)
+        return fitted @ self._basis.T, variance[:, None] * (
+            inverse[:, *self._band] @ self._products.T
+        )
+
+
+def read_curves(grid: Array, curves: Array, run: Array, x: Array) -> Array:
+    """Interpolate at each x in its run's row of `curves`, which are level beyond the grid."""
+    place = np.interp(x, grid, np.arange(len(grid)))
+    left = np.minimum(place.astype(np.int64), len(grid) - 2)
+    cell, flat = run * len(grid) + left, curves.ravel()
+    return flat[cell] + (place - left) * (flat[cell + 1] - flat[cell])
+
+
+def extend(x: Array, knots: Array, values: Array) -> Array:
+    """Interpolate, and go on beyond the knots at the slope from the first to the last."""
+    rise, length = values[-1] - values[0], knots[-1] - knots[0]
+    slope = rise / length if rise > 0 and length > 0 else 1.0
+    return np.interp(x, knots, values) + slope * (x - np.clip(x, knots[0], knots[-1]))

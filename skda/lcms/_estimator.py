@@ -9,41 +9,42 @@ from sklearn.utils.validation import check_is_fitted
 from skda._backend import Backend, open_backend
 from skda._base import Clusterer
 from skda._extras import require
-from skda._kernels.features import MEAN, SCATTER, SIZE
-from skda._parameters import check_flag, check_real
+from skda._parameters import check_flag, check_option, check_real
 from skda._typing import Array
-from skda.lcms._correction import (
-    Correction,
-    Tolerances,
-    correct,
-    correct_to_features,
-    warn_unaligned,
-)
+from skda.lcms import _doubts as doubts
+from skda.lcms._correction import Correction
+from skda.lcms._decoys import false_match_rate
+from skda.lcms._fit import fit_model
 from skda.lcms._matching import Features, Settings, match
-from skda.lcms._prediction import assign_to_features
+from skda.lcms._migration import from_format_1
+from skda.lcms._model import Model, Tolerances
+from skda.lcms._prediction import align_to_features, assign_to_features
 from skda.lcms._table import Peaks, check_peaks
 
 
 class PeakMatcher(Clusterer):
     """Match LC-MS peaks across runs into features.
 
-    Runs are aligned to one another, the peaks of each charge are clustered by deterministic
-    annealing, and each feature takes at most one peak from a run, by best assignment.
+    Runs that share compounds are aligned to one another, their peaks are clustered by deterministic
+    annealing, and each feature takes at most one peak from a run, by best assignment. Links between
+    runs, curves and widths are believed only as far as they beat decoys, and a warning says where
+    they do not.
 
     The input is a table (a DataFrame, a dict of columns or a structured array) with the columns
-    `mz` and `rt`, and optionally `run`, `charge` and `intensity`. Peaks of unknown charge (0 or
-    empty) are matched only with each other.
+    `mz` and `rt`, and optionally `run`, `charge`, `intensity` and `mobility`.
 
     Parameters
     ----------
     mz_ppm : float or "auto", default="auto"
-        Three standard deviations of a feature's m/z, in ppm.
+        Three standard deviations of a feature's m/z, in ppm. "auto" learns widths that follow the
+        run, m/z, time and intensity, and their tails.
     rt_tolerance : float or "auto", default="auto"
-        Three standard deviations of its retention time, after alignment.
+        The same for its retention time, after alignment.
     cutoff : float, default=2
-        Every peak lies within this many tolerances of its feature's mean.
+        Every peak lies within this many of the given tolerances of its feature's mean. On an "auto"
+        axis, it joins within this many of the feature's own.
     align : bool, default=True
-        Correct each run's retention time drift and m/z offset.
+        Correct each run's retention times and m/z, and keep apart runs that share nothing.
     mz_da : float, default=None
         An m/z tolerance in Da, in place of `mz_ppm`, for low-resolution instruments.
     one_peak_per_run : bool, default=True
@@ -59,6 +60,10 @@ class PeakMatcher(Clusterer):
         Under MPI, every rank calls `fit` on its own rows.
     verbose : bool, default=False
         Show a progress bar.
+    unknown_charge : "any" or "apart", default="any"
+        Whether a peak of charge 0 or none may join a feature of known charge, or only its like.
+    mobility_tolerance : float or "auto", default="auto"
+        Three standard deviations of a feature's ion mobility, in the unit of that column.
 
     Attributes
     ----------
@@ -67,9 +72,15 @@ class PeakMatcher(Clusterer):
     n_clusters_ : int
         The number of features.
     mz_ppm_ : float or None
-        The m/z tolerance used, or None if it was in Da.
+        The m/z tolerance of a typical peak, or None if `mz_da` was given.
+    mz_da_ : float or None
+        The same in Da, if it was given so or the errors do not grow with m/z.
     rt_tolerance_ : float
-        The retention time tolerance used.
+        The retention time tolerance of a typical peak.
+    mobility_tolerance_ : float or None
+        The same for ion mobility, or None if the peaks have none.
+    false_match_rate_ : float
+        The share of matched pairs of peaks that are of different compounds, estimated from decoys.
     corrected_ : ndarray of shape (n_peaks, 2)
         Each peak's m/z and retention time after alignment.
     history_ : structured ndarray
@@ -101,6 +112,8 @@ class PeakMatcher(Clusterer):
         n_jobs: int | None = None,
         backend: Any = None,
         verbose: bool = False,
+        unknown_charge: str = "any",
+        mobility_tolerance: float | str = "auto",
     ) -> None:
         self.mz_ppm = mz_ppm
         self.rt_tolerance = rt_tolerance
@@ -113,6 +126,8 @@ class PeakMatcher(Clusterer):
         self.n_jobs = n_jobs
         self.backend = backend
         self.verbose = verbose
+        self.unknown_charge = unknown_charge
+        self.mobility_tolerance = mobility_tolerance
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Align the runs and match their peaks.
@@ -132,20 +147,36 @@ class PeakMatcher(Clusterer):
         with self._fitting() as backend, self._progress(backend) as bar:
             asked, align = self._check_tolerances(), check_flag("align", self.align)
             weighted = check_flag("weighted_centers", self.weighted_centers)
+            joins = check_option("unknown_charge", self.unknown_charge, ("any", "apart")) == "any"
             peaks = check_peaks(X, backend)
             settings = self._check_settings(peaks, backend)
+            if asked.mobility and peaks.mobility is None:
+                raise ValueError("mobility_tolerance needs a 'mobility' column, and there is none.")
 
-            correction, tolerances = correct(peaks, asked, align, backend)
+            correction, model, report = fit_model(peaks, asked, align, joins, backend)
             bar.update(0.3)
-            self.corrected_ = correction.apply(peaks, asked.in_da, backend)
-            flat = tolerances.widths().flatten(self.corrected_)
+            corrected = correction.apply(peaks, model.units, backend)
             self.labels_, features, self.history_ = match(
-                flat, peaks, settings, backend, lambda done: bar.update(0.3 + 0.7 * done)
+                corrected,
+                peaks,
+                model,
+                settings,
+                backend,
+                lambda done: bar.update(0.3 + 0.6 * done),
             )
+            self.false_match_rate_ = false_match_rate(corrected, peaks, model, settings, backend)
+            self.corrected_, self.n_clusters_ = (
+                np.ascontiguousarray(corrected[:, :2]),
+                len(features.charge),
+            )
+            doubts.false_matches(self.false_match_rate_, self.n_clusters_)
 
-            self.n_clusters_, self.rt_tolerance_ = len(features.charge), tolerances.rt
-            self.mz_ppm_ = None if asked.in_da else tolerances.mz
-            self._tolerances_, self._settings_ = tolerances._asdict(), settings._asdict()
+            mz, self.rt_tolerance_, in_da, self.mobility_tolerance_ = model.tolerances
+            self.mz_da_ = mz if in_da else None
+            self.mz_ppm_ = None if asked.in_da else model.mz_ppm
+            matched = np.bincount(peaks.run[self.labels_ >= 0], minlength=peaks.n_runs)
+            self._report_ = report | {"n_matched": backend.sum(matched)}
+            self._model_, self._settings_ = model.to_builtins(), settings._asdict()
             self._correction_, self._features_ = correction._asdict(), features._asdict()
             self._align_, self._weighted_ = align, weighted
             self._runs_, self._run_ = peaks.runs, peaks.run.astype(np.int32)
@@ -162,11 +193,13 @@ class PeakMatcher(Clusterer):
             return None
 
         mz, rt = number_or_auto("mz_ppm", 1e-6), number_or_auto("rt_tolerance", 1e-12)
+        mobility = number_or_auto("mobility_tolerance", 1e-12)
         if self.mz_da is None:
-            return Tolerances(mz, rt, in_da=False)
+            return Tolerances(mz, rt, False, mobility)
         if mz is not None:
             raise ValueError("Give the m/z tolerance as mz_ppm or as mz_da, not both.")
-        return Tolerances(check_real("mz_da", self.mz_da, 1e-9, 1e12, exclusive=True), rt, True)
+        mz = check_real("mz_da", self.mz_da, 1e-9, 1e12, exclusive=True)
+        return Tolerances(mz, rt, True, mobility)
 
     def _check_settings(self, peaks: Peaks, backend: Backend) -> Settings:
         cutoff = check_real("cutoff", self.cutoff, 0, 1e6, exclusive=True)
@@ -197,40 +230,29 @@ class PeakMatcher(Clusterer):
             Each peak's feature, or -1.
         """
         check_is_fitted(self)
-        tolerances, features = Tolerances(**self._tolerances_), Features(**self._features_)
+        model, features = Model.from_builtins(self._model_), Features(**self._features_)
         with open_backend(None, self.n_jobs) as backend:
-            peaks = check_peaks(X, backend)
+            peaks, settings = check_peaks(X, backend), Settings(**self._settings_)
             if not len(peaks.mz) or not self.n_clusters_:
                 return np.full(len(peaks.mz), -1)
             if features.charge.any() and not peaks.has_charge:
                 raise ValueError("The features have charges, so the table needs a 'charge' column.")
             if peaks.charge.any() and not self._has_charge_:
                 raise ValueError("The fit had no 'charge' column, so drop it here too.")
-            corrected = np.column_stack([peaks.mz, peaks.rt])
+            number = {name: run for run, name in enumerate(self._runs_ or [])}
+            known = np.array([number.get(name, -1) for name in peaks.runs or [None]])
+            fitted, group_sizes = Correction(**self._correction_), np.bincount(model.group)
             if self._align_ and self._runs_ is not None:
-                corrected = self._align_new(peaks, backend)
-            flat, settings = tolerances.widths().flatten(corrected), Settings(**self._settings_)
-            n_runs = len(self._runs_ or [None])
-            return assign_to_features(flat, peaks, features, n_runs, settings, backend)
+                corrected, model = align_to_features(peaks, known, features, model, fitted, backend)
+            else:  # its curves are all zero
+                model = model.of_runs(known)
+                corrected = fitted.of_runs(known).apply(peaks, model.units, backend)
+            return assign_to_features(
+                corrected, peaks, features, model, group_sizes, settings, backend
+            )
 
-    def _align_new(self, peaks: Peaks, backend: Backend) -> Array:
-        tolerances, features = Tolerances(**self._tolerances_), Features(**self._features_)
-        centres = tolerances.widths().unflatten(features.moments[:, MEAN:SCATTER])
-        correction, found = correct_to_features(
-            peaks, centres, features.charge, tolerances, backend
-        )
-        # A few peaks from a run of the fit cannot be aligned afresh, but its curve is known.
-        fitted, unknown = Correction(**self._correction_), []
-        for run in np.unique(peaks.run[~found.aligned[peaks.run]]):
-            name = (peaks.runs or ["(unnamed)"])[run]
-            if self._runs_ is None or name not in self._runs_:
-                unknown.append(name)
-                continue
-            old = self._runs_.index(name)
-            correction.offset[run] = fitted.offset[old]
-            correction.drift[run] = np.interp(correction.grid, fitted.grid, fitted.drift[old])
-        warn_unaligned(unknown)
-        return correction.apply(peaks, tolerances.in_da, backend)
+    def _migrate(self, state: dict[str, Any], found: int) -> dict[str, Any]:
+        return from_format_1(state) if found == 1 else state
 
     def _pandas(self) -> tuple[Any, Any]:
         """Return pandas, and the run names as its index."""
@@ -243,13 +265,13 @@ class PeakMatcher(Clusterer):
         """A DataFrame with one row a feature.
 
         Its columns are `mz`, `rt`, `charge`, `mz_spread_ppm` and `rt_spread` (standard
-        deviations), `n_runs`, `n_peaks` and `intensity` (the mean).
+        deviations), `n_runs`, `n_peaks`, `intensity` (the mean) and, if the peaks had it, `mobility`.
         """
         pandas, _ = self._pandas()
-        widths, features = Tolerances(**self._tolerances_).widths(), Features(**self._features_)
-        size, mean = features.moments[:, SIZE], features.moments[:, MEAN:SCATTER]
-        centres = widths.unflatten(features.weighted_mean if self._weighted_ else mean)
-        variance = features.moments[:, SCATTER:] / np.where(size > 1, size - 1, np.nan)[:, None]
+        model, features = Model.from_builtins(self._model_), Features(**self._features_)
+        widths, size = model.tolerances.widths(), features.records["size"]
+        centres = widths.unflatten(features.weighted_mean if self._weighted_ else features.mean)
+        variance = features.scatter / np.where(size > 1, size - 1, np.nan)[:, None]
         spread = np.sqrt(variance) * widths.at(centres)
         columns = {
             "mz": centres[:, 0],
@@ -261,6 +283,8 @@ class PeakMatcher(Clusterer):
             "n_peaks": size.astype(np.int64),
             "intensity": features.intensity,
         }
+        if self.mobility_tolerance_ is not None:
+            columns["mobility"] = features.mobility(model)
         return pandas.DataFrame(columns).rename_axis("feature")
 
     @property
@@ -282,11 +306,26 @@ class PeakMatcher(Clusterer):
     def drift_(self) -> Any:
         """A DataFrame of measured retention times by runs: what alignment subtracts there."""
         pandas, runs = self._pandas()
-        grid, drift, _ = Correction(**self._correction_)
+        grid, drift = self._correction_["grid"], self._correction_["drift"]
         return pandas.DataFrame(drift.T.copy(), pandas.Index(grid, name="rt"), runs)
 
     @property
     def mz_offsets_(self) -> Any:
-        """A Series of the m/z error taken off each run: in ppm, or in Da with `mz_da`."""
+        """A Series of each run's mean m/z correction: in ppm, or in Da with `mz_da`."""
         pandas, runs = self._pandas()
         return pandas.Series(self._correction_["offset"].copy(), runs, name="mz_offset")
+
+    @property
+    def runs_(self) -> Any:
+        """A DataFrame with one row a run, which tells how well it was aligned and matched.
+
+        Its columns are `n_peaks`, `n_matched` and `share_matched`; `anchors`, the sampled peaks
+        with a sure partner; their standard deviations `rt_spread_before` and `rt_spread_after`
+        alignment, and likewise `mz_spread_before` and `mz_spread_after` (in ppm, or in Da with
+        `mz_da`); whether it was `aligned`; and its `group` of runs that share compounds.
+        """
+        pandas, runs = self._pandas()
+        table = pandas.DataFrame(self._report_, runs)
+        table.insert(1, "n_matched", table.pop("n_matched"))
+        table.insert(2, "share_matched", table["n_matched"] / table["n_peaks"])
+        return table

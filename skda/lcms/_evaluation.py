@@ -9,7 +9,7 @@ from skda._parameters import check_int, check_real
 from skda._typing import Array
 from skda.annealing._model import cluster_means
 from skda.annealing._widths import Widths
-from skda.lcms._correction import Tolerances
+from skda.lcms._model import Tolerances
 from skda.lcms._table import check_peaks
 
 

@@ -1,12 +1,45 @@
 """The range and the steps in which a table's values were recorded."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skda._backend import Backend
+from skda._kernels.lcms.tallies import TIME_POINTS
 from skda._typing import Array
-from skda.lcms._curves import GRID_POINTS
+from skda.lcms._sample import Units
+from skda.lcms._table import Peaks
 
 _SCANS = (300, 50_000)  # the fewest and the most that a gradient is taken to have
+# Least standard deviations: in ppm or Da, as a part of the gradient, and of all mobilities.
+_LEAST_PPM, _LEAST_DA, _LEAST_RT, _LEAST_MOBILITY = 0.03, 1e-5, 6e-5, 1e-3
+# Least deviations in steps of rounding. That of m/z is lower, or whole masses would run together.
+_MZ_ROUNDING, _ROUNDING = 1 / 8, 1 / 3
+
+
+class Resolution(NamedTuple):
+    grid: Array  # over the gradient
+    mz_step: float
+    # The variances that rounding alone would give, so that equal values do not imply none.
+    least: Array  # on each axis, in the units of calibration
+    least_in_da: float
+
+
+def measure_resolution(peaks: Peaks, units: Units, backend: Backend) -> Resolution:
+    grid, mz_step = gradient_grid(peaks.rt, backend), decimal_step(peaks.mz, backend)
+    rt_step = max(decimal_step(peaks.rt, backend), scan_interval(peaks.rt, backend))
+    least = [
+        _LEAST_PPM,
+        max(_LEAST_RT * (grid[-1] - grid[0]), _ROUNDING * rt_step),
+        _LEAST_MOBILITY,
+    ]
+    if peaks.mobility is not None and units.mobility[1] > 0:
+        step = decimal_step(np.nan_to_num(peaks.mobility), backend)
+        least[2] = max(least[2], _ROUNDING * step / units.mobility[1])
+    rounding = _MZ_ROUNDING * mz_step
+    if units.in_da:
+        least[0], rounding = max(_LEAST_DA, rounding), 0.0
+    return Resolution(grid, mz_step, np.square(least), rounding**2)
 
 
 def gradient_grid(rt: Array, backend: Backend) -> Array:
@@ -20,7 +53,7 @@ def gradient_grid(rt: Array, backend: Backend) -> Array:
         if last - first >= 24 or high - low < 1e-6 * max(abs(low), 1):
             break
         low, high = low + (high - low) * np.array([first, last + 1]) / 64
-    return np.linspace(low, max(high, low + 1e-6 * max(abs(low), 1)), GRID_POINTS)
+    return np.linspace(low, max(high, low + 1e-6 * max(abs(low), 1)), TIME_POINTS)
 
 
 def decimal_step(values: Array, backend: Backend) -> float:

@@ -9,7 +9,7 @@ from skda._backend import Backend
 from skda._typing import Array
 from skda._validation import check_same
 
-_COLUMNS = ("mz", "rt", "run", "charge", "intensity")
+_COLUMNS = ("mz", "rt", "run", "charge", "intensity", "mobility")
 _LARGEST = 1e12
 _LARGEST_CHARGE = 10_000
 
@@ -22,6 +22,15 @@ class Peaks(NamedTuple):
     intensity: Array  # NaN where missing
     runs: list[Any] | None  # the names, or None without a run column
     has_charge: bool  # whether there was such a column
+    mobility: Array | None  # NaN where missing, and None without a column
+
+    @property
+    def n_runs(self) -> int:
+        return len(self.runs or [None])
+
+    def take(self, rows: Array) -> "Peaks":
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        return self._replace(**{k: v[rows] for k, v in columns.items() if v is not None})
 
 
 def _columns(table: Any) -> dict[str, Any]:
@@ -47,6 +56,7 @@ def _columns(table: Any) -> dict[str, Any]:
             raise ValueError(f"The table has more than one column {name!r}.")
         # Passing over 'Charge' or 'Run' would quietly mix what must stay apart.
         alike = [other for other in names if str(other).strip().lower() == name]
+        alike *= name != "mobility"  # tables with a 'Mobility' have always been accepted
         if name not in names and (alike or name in ("mz", "rt")):
             advice = f"Rename {alike[0]!r}." if alike else f"It has {names[:20]}."
             raise ValueError(f"The table has no column {name!r}. {advice}")
@@ -131,7 +141,12 @@ def check_peaks(table: Any, backend: Backend) -> Peaks:
     if "intensity" in columns:
         intensity = _numbers("intensity", columns["intensity"])
         _refuse("intensity", np.isinf(intensity), intensity, "it must be finite or empty")
+    mobility = None
+    if "mobility" in columns:
+        mobility = _numbers("mobility", columns["mobility"])
+        _refuse("mobility", np.abs(mobility) >= _LARGEST, mobility, "it must be below 1e12")
+        mobility = np.where(mobility == 0, np.nan, mobility)  # as programs write for none
     run, runs = np.zeros(len(mz), np.int64), None
     if "run" in columns:
         run, runs = _runs(columns["run"], backend)
-    return Peaks(mz, rt, run, charge, intensity, runs, "charge" in columns)
+    return Peaks(mz, rt, run, charge, intensity, runs, "charge" in columns, mobility)

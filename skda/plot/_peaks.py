@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._extras import require
 from skda._typing import Array
-from skda.lcms._correction import Tolerances
+from skda.lcms._model import Tolerances
 from skda.plot._style import axes_or_new, colours, legend_beside, thin
 
 _MOST_POINTS = 50_000

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from skda._kernels.assignment import best_assignment, new_columns
+from skda._kernels.lcms.assignment import best_assignment, new_columns
 
 
 @settings(max_examples=300)

@@ -1,0 +1,101 @@
+"""The coarse path between two runs: the monotone route through their pairs of like mass."""
+
+from skda._kernels.jit import lean_kernel
+from skda._typing import Array
+
+# Partners looked at on each side of a peak's m/z. They also give the local density of masses.
+NEAREST = 8
+
+
+@lean_kernel
+def like_masses(
+    mz: Array,
+    charge: Array,
+    other_mz: Array,
+    other_charge: Array,
+    step: float,
+    furthest: float,
+    pairs: Array,
+) -> int:
+    """Fill the records `pairs` with each peak's nearest in m/z, and return how many there are.
+
+    Both runs are sorted by m/z, which was rounded to `step`. A pair's `rivals` is the number of
+    peaks that chance would put as near: a distance that means the same on any instrument.
+    Pairs with more than `furthest` are left out, though equal masses may have several times that.
+    """
+    count = above = 0
+    for peak in range(len(mz)):
+        while above < len(other_mz) and other_mz[above] < mz[peak]:
+            above += 1
+        first, last = max(above - NEAREST, 0), min(above + NEAREST, len(other_mz))
+        while last < min(first + 4 * NEAREST, len(other_mz)) and other_mz[last] == mz[peak]:
+            last += 1
+        density = (last - first) / (other_mz[last - 1] - other_mz[first] + step)
+        for partner in range(first, last):
+            rivals = (2 * abs(other_mz[partner] - mz[peak]) + step) * density
+            differ = charge[peak] != other_charge[partner]
+            if differ and charge[peak] != 0 and other_charge[partner] != 0:
+                continue
+            if rivals < furthest or (other_mz[partner] == mz[peak] and rivals < 8 * furthest):
+                pair = pairs[count]
+                pair.peak, pair.partner, pair.rivals = peak, partner, rivals
+                count += 1
+    return count
+
+
+@lean_kernel
+def tally_pairs(
+    pairs: Array, row: Array, columns: Array, scales: Array, tally: Array, squares: Array
+) -> None:
+    """Add each pair's weight at each scale to `tally[version, row, column, scale]`.
+
+    `columns[version]` gives the partners' columns: the true ones first, then those of each decoy.
+    `squares` gains the squared weights at each scale.
+    """
+    for index in range(len(pairs)):
+        pair = pairs[index]
+        for scale in range(len(scales)):
+            weight = scales[scale] / (scales[scale] + pair.rivals)
+            squares[scale] += weight**2
+            for version in range(len(columns)):
+                tally[version, row[pair.peak], columns[version, pair.partner], scale] += weight
+
+
+@lean_kernel
+def pool(fine: Array, coarse: Array) -> None:
+    """Add a tally into one with fewer rows and columns."""
+    factor = fine.shape[1] // coarse.shape[1]
+    for version in range(fine.shape[0]):
+        for row in range(fine.shape[1]):
+            for column in range(fine.shape[2]):
+                for scale in range(fine.shape[3]):
+                    own = fine[version, row, column, scale]
+                    coarse[version, row // factor, column // factor, scale] += own
+
+
+@lean_kernel
+def heaviest_paths(tally: Array, total: Array) -> None:
+    """Fill `total` with the weight of the heaviest staircase from the first cell to each."""
+    for version in range(tally.shape[0]):
+        for row in range(tally.shape[1]):
+            for column in range(tally.shape[2]):
+                for scale in range(tally.shape[3]):
+                    below = total[version, row - 1, column, scale] if row else 0.0
+                    before = total[version, row, column - 1, scale] if column else 0.0
+                    own = tally[version, row, column, scale]
+                    total[version, row, column, scale] = own + max(below, before)
+
+
+@lean_kernel
+def mark_path(total: Array, version: int, scale: int, on_path: Array) -> None:
+    """Flag the cells of one heaviest staircase, walking back from the last."""
+    row, column = total.shape[1] - 1, total.shape[2] - 1
+    while row >= 0:
+        on_path[row, column] = True
+        if column and (
+            not row
+            or total[version, row, column - 1, scale] > total[version, row - 1, column, scale]
+        ):
+            column -= 1
+        else:
+            row -= 1

@@ -1,0 +1,155 @@
+"""Put the peaks of a sample on the common axes, and add up what their pairs imply."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._kernels.jit import helper, lean_kernel
+from skda._kernels.lcms.errors import (
+    BINS,
+    BY_LEVEL,
+    LEVEL,
+    MOBILITY,
+    MZ,
+    N_AXES,
+    N_TRENDS,
+    RT,
+    Noise,
+)
+from skda._typing import Array
+
+TIME_POINTS, MZ_POINTS = 257, 33  # at which the curves of a run are tabulated
+ELUTION_STEPS = 256
+# A window, in standard deviations of a pair's difference, and the bins of errors within it.
+REACH, ERROR_BINS = 10.0, 50
+
+# A peak's nearest point on each curve of its run.
+POINTS = np.dtype([("rt_by_rt", "i2"), ("mz_by_mz", "u1"), ("mz_by_rt", "u1")])
+# What a run's pairs add up to. A curve holds the weight, and the weight times the error. A score
+# holds the slope of the log likelihood in a log variance, and the number of pairs behind it.
+TALLY = np.dtype(
+    [
+        ("pairs", "f8"),
+        ("certainty", "f8"),  # their squared chances
+        ("recurring", "f8", (BINS,)),  # by level: the peaks of whole bands that have a partner
+        ("before", "f8", (4,)),  # absolute differences, as measured and as corrected
+        ("after", "f8", (4,)),
+        ("offsets", "f8", (4, 2)),
+        ("rt_by_rt", "f8", (TIME_POINTS, 2)),
+        ("mz_by_mz", "f8", (MZ_POINTS, 2)),
+        ("mz_by_rt", "f8", (MZ_POINTS, 2)),
+        ("errors", "f8", (N_AXES, ERROR_BINS)),
+        ("score", "f8", (N_TRENDS, BINS, N_AXES, 2)),
+    ]
+)
+
+
+class Curves(NamedTuple):
+    """Each has a row a run. Those of m/z span the bins of `Noise`."""
+
+    times: Array  # evenly spaced
+    aligned_times: Array
+    doubt: Array  # their variances
+    mz_by_mz: Array
+    mz_by_rt: Array
+    offsets: Array  # of mobility and level
+
+
+class Peaks(NamedTuple):
+    """Sorted by run and m/z."""
+
+    start: Array  # each run's first
+    charge: Array
+    in_band: Array
+    measured: Array
+    variance: Array
+    doubt: Array  # the part of the variance in time that comes from the curve
+    bins: Array
+    points: Array
+
+
+@helper
+def _read(curves: Array, run: int, place: float) -> float:
+    """Interpolate in a run's curve, from 0 at its first point to 1 at its last."""
+    place *= curves.shape[1] - 1
+    left = min(int(place), curves.shape[1] - 2)
+    return curves[run, left] + (place - left) * (curves[run, left + 1] - curves[run, left])
+
+
+@helper
+def _place(value: float, low: float, high: float) -> float:
+    return min(max((value - low) / (high - low), 0.0), 1.0)
+
+
+@lean_kernel
+def correct_peaks(
+    measured: Array, run: Array, curves: Curves, noise: Noise, X: Array, doubt: Array, points: Array
+) -> None:
+    """Fill X with the peaks on the common axes. Beyond a run's times, its drift is level."""
+    for peak in range(len(X)):
+        own, mz, rt = run[peak], measured[peak, MZ], measured[peak, RT]
+        first, last, point = curves.times[own, 0], curves.times[own, TIME_POINTS - 1], points[peak]
+        in_run = _place(rt, first, last)
+        rt += _read(curves.aligned_times, own, in_run) - min(max(rt, first), last)
+        by_mz = _place(mz, noise.low[MZ], noise.high[MZ])
+        by_rt = _place(rt, noise.low[RT], noise.high[RT])
+        mz -= _read(curves.mz_by_mz, own, by_mz) + _read(curves.mz_by_rt, own, by_rt)
+        X[peak, MZ], X[peak, RT], doubt[peak] = mz, rt, _read(curves.doubt, own, in_run)
+        for column in range(MOBILITY, LEVEL + 1):
+            X[peak, column] = measured[peak, column] - curves.offsets[own, column - MOBILITY]
+        point.rt_by_rt = int(in_run * (TIME_POINTS - 1) + 0.5)
+        point.mz_by_mz = int(by_mz * (MZ_POINTS - 1) + 0.5)
+        point.mz_by_rt = int(by_rt * (MZ_POINTS - 1) + 0.5)
+
+
+@helper
+def tally_pair(
+    peaks: Peaks,
+    X: Array,
+    first: int,
+    second: int,
+    chance: float,
+    degrees: Array,
+    of_first: Array,
+    of_second: Array,
+) -> None:
+    """Add two peaks, which are one compound with this `chance`, to the tallies of their runs."""
+    for axis in range(4):
+        error = X[first, axis] - X[second, axis]
+        if math.isnan(error):
+            continue
+        before = chance * abs(peaks.measured[first, axis] - peaks.measured[second, axis])
+        weight, telling, slope, precision = chance, chance, 0.0, 0.0
+        if axis < N_AXES:
+            precision = 1 / (peaks.variance[first, axis] + peaks.variance[second, axis])
+            squared = error**2 * precision
+            pull = (degrees[axis] + 1) / (degrees[axis] + squared)  # Student's t discounts far ones
+            weight, slope = chance * pull * precision, pull * squared - 1
+            if axis == RT:  # where the curves are in doubt, an error says little of the widths
+                telling *= (1 - (peaks.doubt[first] + peaks.doubt[second]) * precision) ** 2
+            if squared < REACH**2:
+                size = min(int(math.sqrt(squared) * (ERROR_BINS / REACH)), ERROR_BINS - 1)
+                of_first.errors[axis, size] += 2 * telling
+        for side in range(2):
+            peak, sums = (second, of_second) if side else (first, of_first)
+            pulled, point = -weight * error if side else weight * error, peaks.points[peak]
+            sums.before[axis] += before
+            sums.after[axis] += chance * abs(error)
+            sums.offsets[axis, 0] += weight
+            sums.offsets[axis, 1] += pulled
+            if axis == MZ:
+                sums.pairs += chance
+                sums.certainty += chance**2
+                sums.recurring[peaks.bins[peak, BY_LEVEL]] += chance * peaks.in_band[peak]
+                sums.mz_by_mz[point.mz_by_mz, 0] += weight
+                sums.mz_by_mz[point.mz_by_mz, 1] += pulled
+                sums.mz_by_rt[point.mz_by_rt, 0] += weight
+                sums.mz_by_rt[point.mz_by_rt, 1] += pulled
+            elif axis == RT:
+                sums.rt_by_rt[point.rt_by_rt, 0] += weight
+                sums.rt_by_rt[point.rt_by_rt, 1] += pulled
+            for trend in range(N_TRENDS if axis < N_AXES else 0):
+                part = telling * peaks.variance[peak, axis] * precision
+                sums.score[trend, peaks.bins[peak, trend], axis, 0] += part * slope
+                sums.score[trend, peaks.bins[peak, trend], axis, 1] += part

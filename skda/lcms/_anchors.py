@@ -1,0 +1,142 @@
+"""One pass over the links: find the pairs that beat their decoys, and tally them by run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels.lcms import anchors as kernels
+from skda._kernels.lcms.errors import N_AXES, N_TRENDS, RT, peak_variances
+from skda._kernels.lcms.tallies import ELUTION_STEPS, POINTS, REACH, TALLY, Peaks, correct_peaks
+from skda._typing import Array
+from skda.lcms._alignment import Alignment
+from skda.lcms._noise import Scatter, odds
+from skda.lcms._sample import BLOCK_PEAKS
+
+_TASK_PEAKS = 2**13
+_MOST_TASKS = 16  # each has a tally of all runs
+_FIRST_SHARE, _MOST_SHARE = 0.3, 0.95
+_ISOMER_PEAKS = 8000  # the largest runs are searched for isomers, up to this many peaks
+
+
+class Anchors(NamedTuple):
+    tally: Array  # by run
+    pairs: Array  # true ones, by link
+    evidence: Array  # by link: the log likelihood ratio against chance
+    peaks: Array  # by run: those with a sure partner
+
+
+class Pairing:
+    """Weighs the pairs of a sample. It learns how many each link has, and what chance is like."""
+
+    def __init__(self, alignment: Alignment, links: Array, backend: Backend) -> None:
+        self.sample, self.links, self.backend = alignment.sample, links, backend
+        self.share = np.full(len(links), _FIRST_SHARE)  # of the first run's peaks, with a partner
+        self.isomers, self._same_mass, self._alignment = 0.0, 0.5, alignment
+        sample, n_peaks = self.sample, len(self.sample.mz)
+        self.X = np.empty_like(sample.X)  # as last corrected
+        self._peaks = Peaks(
+            *(sample.start, sample.charge, sample.in_band, sample.X),
+            variance=np.empty((n_peaks, N_AXES)),
+            doubt=np.empty(n_peaks),
+            bins=np.empty((n_peaks, N_TRENDS), np.uint8),
+            points=np.empty(n_peaks, POINTS),
+        )
+
+    def keep(self, chosen: Array) -> None:
+        self.links, self.share = self.links[chosen], self.share[chosen]
+
+    def add(self, links: Array) -> None:
+        self.links = np.r_[self.links, links]
+        self.share = np.r_[self.share, np.full(len(links), _FIRST_SHARE)]
+
+    def weigh(self, scatter: Scatter, tallied: Array) -> Anchors:
+        """Correct the peaks by the alignment as it stands, and weigh their pairs."""
+        self._scatter, self._elution, sizes = scatter, self._correct(scatter), self.sample.sizes
+        # Isomers tend to elute together. Across runs they look like errors with a tail, but within
+        # one they are surely different compounds. So a few runs are also linked to themselves.
+        runs = np.lexsort((self.sample.mz[np.maximum(self.sample.start[1:] - 1, 0)], -sizes))
+        runs = runs[: np.searchsorted(np.cumsum(sizes[runs]), _ISOMER_PEAKS) + 1]
+        records = self._records(np.r_[self.links, np.c_[runs, runs]])
+        links, within = records[: len(tallied)], records[len(tallied) :]
+        links["prior_odds"], links["tallied"] = odds(self.share), tallied
+        tally, sure = self._pass(self.X, self.X, records)
+
+        expected = within["same_mass_decoys"] @ (within["inside"] / (within["flanks"] + 1e-9))
+        excess = within["same_mass_candidates"].sum() - expected
+        self.isomers = float(max(excess, 0.0) / sizes[runs].sum())
+        self.share = np.minimum((links["pairs"] + 0.5) / (sizes[self.links[:, 0]] + 1), _MOST_SHARE)
+        alike, by_chance = (
+            (links["same_mass_decoys"].sum() + 1) / (links["decoys"].sum() + 2),
+            kernels.SAME_MASS / REACH,
+        )
+        self._same_mass = float(np.clip((alike - by_chance) / (1 - by_chance), 0.02, 0.98))
+        n_sure = np.add.reduceat(self.backend.max(sure), self.sample.start[:-1], dtype=int) * (
+            sizes > 0
+        )
+        tally = self.backend.sum(tally).view(TALLY)
+        return Anchors(tally, links["pairs"].copy(), links["evidence"].copy(), n_sure)
+
+    def evidence(self, X: Array, Y: Array, chosen: Array) -> Array:
+        """Return the evidence for each `chosen` link, had its runs been at X and at Y."""
+        links = self._records(self.links[chosen])
+        links["prior_odds"] = odds(self.share[chosen])
+        self._pass(X, Y, links)
+        return links["evidence"]
+
+    def _records(self, pairs: Array) -> Array:
+        links = np.zeros(len(pairs), kernels.LINK)
+        links["first"], links["second"] = pairs.T
+        return links
+
+    def _correct(self, scatter: Scatter) -> Array:
+        """Fill in the peaks, and return the share of each run that has eluted by each step."""
+        X, peaks, noise, run = self.X, self._peaks, scatter.noise, self.sample.run
+        curves, cell = self._alignment.curves, np.empty(len(X), np.int64)
+
+        def on_block(rows: slice) -> None:
+            measured, doubt = peaks.measured[rows], peaks.doubt[rows]
+            correct_peaks(measured, run[rows], curves, noise, X[rows], doubt, peaks.points[rows])
+            peak_variances(X[rows], run[rows], noise, peaks.variance[rows], peaks.bins[rows])
+            peaks.variance[rows, RT] += doubt
+            place = (X[rows, RT] - noise.low[RT]) / (noise.high[RT] - noise.low[RT]) * ELUTION_STEPS
+            cell[rows] = run[rows] * ELUTION_STEPS + np.clip(place, 0, ELUTION_STEPS - 1).astype(
+                int
+            )
+
+        self.backend.map(on_block, row_blocks(len(X), BLOCK_PEAKS))
+        counts = np.bincount(cell, minlength=len(curves.times) * ELUTION_STEPS)
+        # One more peak is spread evenly, so that no step is empty.
+        eluted = np.cumsum(counts.reshape(-1, ELUTION_STEPS) + 1 / ELUTION_STEPS, axis=1)
+        return np.pad(eluted / eluted[:, -1:], ((0, 0), (1, 0)))
+
+    def _pass(self, X: Array, Y: Array, links: Array) -> tuple[Array, Array]:
+        """Fill in `links`. Returns this rank's part of the tally, and of the sure anchors."""
+        backend, sizes, scatter = self.backend, self.sample.sizes, self._scatter
+        model = kernels.Model(
+            by_run=scatter.noise.by_run,
+            degrees=scatter.degrees,
+            density=scatter.densities(),
+            level_variance=scatter.level_variance,
+            by_level=odds(scatter.recurrence) / odds(scatter.share),
+            isomers=self.isomers,
+            same_mass=self._same_mass,
+            start=scatter.noise.low[RT],
+            span=scatter.noise.high[RT] - scatter.noise.low[RT],
+            elution=self._elution,
+        )
+        sure = np.zeros(len(X) + 1, np.uint8)
+
+        def on_links(own: Array) -> Array:
+            tally, windows = np.zeros(len(sizes), TALLY), np.empty(2 * sizes.max(), kernels.WINDOW)
+            pairs = np.empty(kernels.MOST_CANDIDATES * sizes.max(), kernels.PAIR)
+            kernels.weigh_links(self._peaks, X, Y, own, model, pairs, windows, tally, sure)
+            return tally.view(np.float64)
+
+        mine = np.array_split(links, backend.size)[backend.rank]
+        n_tasks = min(sizes[mine["first"]].sum() // _TASK_PEAKS + 1, _MOST_TASKS)
+        tally = np.zeros(len(sizes), TALLY).view(np.float64)
+        for part in backend.imap(on_links, np.array_split(mine, n_tasks)):
+            tally += part
+        links[:] = np.concatenate(backend.gather(mine))
+        return tally, sure

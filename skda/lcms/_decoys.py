@@ -1,0 +1,55 @@
+"""Estimate the share of false matches, by matching peaks together with decoys.
+
+The decoys are a copy of the peaks, moved in time. They have the masses, runs and crowding of the
+real ones, and every match between the two sets is false. There are twice as many such matches as
+false ones within either set, so their number over that of all the rest is the rate.
+"""
+
+import numpy as np
+
+from skda._backend import Backend, row_blocks
+from skda._kernels.lcms.errors import MZ, RT
+from skda._typing import Array
+from skda.annealing._slabs import hash_rows
+from skda.lcms._matching import Settings, match
+from skda.lcms._model import Model
+from skda.lcms._sample import BLOCK_PEAKS
+from skda.lcms._table import Peaks
+
+# Whole stretches of m/z are taken, of so many tolerances, up to this many peaks or this share.
+_STRETCH, _PEAKS, _SHARE = 64.0, 16_000, 0.01
+_SHIFT = 12.0  # in tolerances: clear of a compound's own peaks, and still among the same crowd
+_BUCKETS = 4096
+
+
+def false_match_rate(
+    X: Array, peaks: Peaks, model: Model, settings: Settings, backend: Backend
+) -> float:
+    """Return the estimated share of matched pairs of peaks that are of different compounds."""
+    widths, bucket = model.tolerances.widths(), np.empty(len(X), np.int16)
+
+    def classify(rows: slice) -> None:
+        stretch = np.floor(widths.flatten_axis(X[rows, MZ], MZ) / _STRETCH)
+        bucket[rows] = (hash_rows(stretch[:, None]) >> np.uint64(32)) % np.uint64(_BUCKETS)
+
+    backend.map(classify, row_blocks(len(X), BLOCK_PEAKS))
+    filled = np.cumsum(backend.sum(np.bincount(bucket, minlength=_BUCKETS)))
+    rows = np.flatnonzero(bucket <= np.searchsorted(filled, max(_PEAKS, _SHARE * filled[-1])))
+    both, is_decoy = np.r_[X[rows], X[rows]], np.repeat([False, True], len(rows))
+    times = model.flatten_times(X[rows, RT])
+    low, high = backend.min(times.min(initial=np.inf)), backend.max(times.max(initial=-np.inf))
+    # Times wrap round, unless the gradient is so short that a decoy would land on its original.
+    length = max(high - low, _SHIFT)
+    both[is_decoy, RT] = model.unflatten_times(
+        low + (times - low + min(_SHIFT, length / 2)) % length
+    )
+
+    labels, features, _ = match(
+        both, peaks.take(np.r_[rows, rows]), model, settings, backend, fewest_slabs=2
+    )
+    count = len(features.charge) + 1
+    real, decoy = (
+        backend.sum(np.bincount(side + 1, minlength=count))[1:] for side in np.split(labels, 2)
+    )
+    within = (real * (real - 1) + decoy * (decoy - 1)).sum() / 2
+    return float(min(real @ decoy / max(within, 1), 1.0))

@@ -1,0 +1,92 @@
+"""Tell the user where a choice that was made for them did not pass its check."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from skda._typing import Array
+from skda.lcms._alignment import OTHER_UNIT
+from skda.lcms._calibration import Calibration
+from skda.lcms._model import Model
+
+_MOST_NAMES = 8
+_ALMOST_NOTHING = 0.05  # of a run's peaks
+_MANY_FALSE = 0.5  # of the matched pairs
+_FEWEST_FEATURES = 50  # for that rate to mean much
+# What a run's times may have been multiplied by, against those of the others.
+_UNITS = {
+    60.0: "minutes beside seconds",
+    3600.0: "hours beside seconds",
+    1000.0: "seconds beside ms",
+}
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)
+
+
+def _names(runs: list[Any], chosen: Array) -> str:
+    names = [repr(runs[run]) for run in np.flatnonzero(chosen)]
+    more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+    return ", ".join(names[:_MOST_NAMES]) + more
+
+
+def left_as_measured(runs: list[Any], chosen: Array) -> None:
+    if chosen.any():
+        _warn(f"Too few anchors to align run {_names(runs, chosen)}: left as measured.")
+
+
+def in_other_unit(runs: list[Any], slope: Array, aligned: Array) -> None:
+    if (chosen := aligned & (np.abs(np.log(slope)) > np.log(OTHER_UNIT))).any():
+        factor = float(slope[chosen][0])
+        ratio = max(factor, 1 / factor)
+        like = [f", like {name}" for size, name in _UNITS.items() if 2 / 3 < ratio / size < 3 / 2]
+        _warn(
+            f"The retention times of run {_names(runs, chosen)} are in another unit than the "
+            f"rest{''.join(like)}. Alignment multiplied them by about {factor:.2g}."
+        )
+
+
+def about_runs(runs: list[Any], sizes: Array, found: Calibration, own_share: Array) -> None:
+    """Warn of runs that could not be aligned, or share nothing, or are in another unit."""
+    if np.count_nonzero(sizes) < 2 or not found.align:
+        return
+    left_as_measured(runs, (found.group < 0) & (sizes > 0))
+    if found.harmed.any():
+        _warn(
+            f"Aligning run {_names(runs, found.harmed)} lost matches, so it was left as measured."
+        )
+    if (alone := own_share < _ALMOST_NOTHING).any():
+        _warn(
+            f"Run {_names(runs, alone)} shares no more compounds with any other than chance would "
+            "give, so almost none of its peaks are matched. Check that it belongs to this study, "
+            "or match as measured with align=False and your own tolerances."
+        )
+    groups, first = np.unique(found.group, return_index=True)
+    if (groups >= 0).sum() > 1:
+        _warn(
+            f"The runs fall into {(groups >= 0).sum()} groups that share no compounds, as fractions "
+            "do. Each was aligned and matched by itself. They begin with the runs "
+            f"{_names(runs, np.isin(np.arange(len(runs)), first[groups >= 0]))}."
+        )
+    in_other_unit(runs, found.alignment.slopes(), found.aligned)
+
+
+def guessed_tolerances(model: Model, *, measured: bool) -> None:
+    used = [f"mz_ppm={model.mz_ppm:.3g}"] if not model.given[0] else []
+    used += [f"rt_tolerance={model.tolerances.rt:.3g}"] if not model.given[1] else []
+    if used:
+        source = "from the peaks that are nearest in mass" if measured else "as a guess"
+        _warn(
+            f"Too few peaks recur across runs to estimate tolerances. Using {' and '.join(used)}, "
+            f"{source}; set your own if you know them."
+        )
+
+
+def false_matches(rate: float, n_features: int) -> None:
+    if rate > _MANY_FALSE and n_features >= _FEWEST_FEATURES:
+        _warn(
+            f"Decoys suggest that {rate:.0%} of the matches are false: the peaks are too crowded "
+            "for their scatter. Leave out the weakest, or narrow any tolerance that you gave."
+        )

@@ -1,0 +1,158 @@
+"""Find which runs share compounds, and lay each group of them on one time axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from skda._backend import Backend
+from skda._kernels.lcms.errors import RT
+from skda._typing import Array
+from skda.annealing._slabs import hash_rows
+from skda.lcms._curves import extend
+from skda.lcms._paths import Sketch, follow, sketch_run, trace
+from skda.lcms._sample import Sample, Units
+
+# In standard deviations over the decoys. Calibration tests the links that pass once more.
+SIGNIFICANT = 2.0
+_ALL_PAIRS = 12  # up to this many runs, every pair is tried
+# With more, a run tries its likeliest partners, and those beside it in random cycles. The cycles
+# keep any two runs a few links apart, so that errors do not pile up along a chain.
+_LIKELIEST, _CYCLES = 2, 2
+_MOST_ROUNDS, _BRIDGES = 4, 4  # then each group tries this many more partners outside it, a round
+
+
+class Links(NamedTuple):
+    runs: Array  # (links, 2), with the smaller run first
+    significance: Array
+
+    def take(self, chosen: Array) -> "Links":
+        return Links(self.runs[chosen], self.significance[chosen])
+
+
+class Layout(NamedTuple):
+    """A first alignment, good enough for calibration to find its anchors."""
+
+    aligned_times: Array  # (runs, points)
+    offsets: Array  # (runs, 4), of which that of time is not used
+    deviations: Array  # (runs, 2): of a pair in m/z and in the run's own time; NaN without a link
+
+
+class RunGraph:
+    """The runs of a sample, ranked by a hash of their peaks so that names decide nothing."""
+
+    def __init__(self, sample: Sample, units: Units, mz_step: float, backend: Backend) -> None:
+        self.sample, self.units, self.mz_step, self.backend = sample, units, mz_step, backend
+        self.n_runs = len(sample.sizes)
+        self.sketches: list[Sketch] = [sketch_run(sample, run) for run in range(self.n_runs)]
+        hashes = hash_rows(sample.X[:, : RT + 1]) >> np.uint64(40)
+        self._key = np.bincount(sample.run, hashes, self.n_runs)
+        self._rank = np.argsort(np.lexsort((self._key, sample.sizes)))
+        self._sketched = np.array([len(sketch.mz) > 0 for sketch in self.sketches])
+
+    def test(self, pairs: Array) -> Links:
+        """Trace the path between each pair of runs. The ranks share the work."""
+        mine = np.arange(len(pairs))[self.backend.rank :: self.backend.size]
+
+        def on_link(link: int) -> float:
+            first, second = (self.sketches[run] for run in pairs[link])
+            return (
+                trace(first, second, self.mz_step).significance
+                if len(first.mz) and len(second.mz)
+                else 0.0
+            )
+
+        significance = np.zeros(len(pairs))
+        significance[mine] = self.backend.map(on_link, mine)
+        return Links(pairs, self.backend.sum(significance))
+
+    def explore(self) -> Links:
+        """Return every link that was tried, which is enough to tell the groups."""
+        runs = np.argsort(self._rank)
+        runs = runs[self._sketched[runs]]
+        if len(runs) <= _ALL_PAIRS:
+            return self.test(self._tidy(runs[np.transpose(np.triu_indices(len(runs), 1))]))
+        likely, rng = self._likely_pairs(), np.random.default_rng(0)
+        cycles = [runs[rng.permutation(len(runs))] for _ in range(_CYCLES)]
+        pairs = [np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles]
+        pairs.append(likely[first_few(likely[:, 0], _LIKELIEST)])
+        links = self.test(self._tidy(np.concatenate(pairs)))
+        for _ in range(_MOST_ROUNDS):
+            group = find_groups(links.runs[links.significance > SIGNIFICANT], self.n_runs)
+            tried = np.r_[links.runs, links.runs[:, ::-1]] @ [self.n_runs, 1]
+            is_open = group[likely[:, 0]] != group[likely[:, 1]]
+            if not len(
+                left := likely[is_open][~np.isin(likely[is_open] @ [self.n_runs, 1], tried)]
+            ):
+                break
+            more = self.test(self._tidy(left[first_few(group[left[:, 0]], _BRIDGES)]))
+            links = Links(*map(np.concatenate, zip(links, more, strict=True)))
+        return links
+
+    def is_copy(self, pairs: Array) -> Array:
+        """Flag pairs of a run and its copy, whose perfect agreement says nothing of the errors."""
+        return self._key[pairs[:, 0]] == self._key[pairs[:, 1]]
+
+    def _tidy(self, pairs: Array) -> Array:
+        ranks = np.unique(np.sort(self._rank[pairs].reshape(-1, 2), axis=1), axis=0)
+        return np.argsort(self._rank)[ranks]
+
+    def _likely_pairs(self) -> Array:
+        """Return pairs of runs, first those whose peaks are most often neighbours in m/z."""
+        rows = np.flatnonzero(self.sample.in_sketch)
+        run = self._rank[self.sample.run[rows]]
+        run = run[np.lexsort((run, self.sample.X[rows, RT], self.sample.mz[rows]))]
+        shape, size = (self.n_runs, self.n_runs), np.bincount(run, minlength=self.n_runs)
+        beside = sparse.coo_array((np.ones(len(run) - 1), (run[1:], run[:-1])), shape).tocsr()
+        beside = (beside + beside.T).tocoo()
+        excess = (beside.data - 1) / np.sqrt(size[beside.row] * size[beside.col])
+        order = np.lexsort((beside.col, beside.row, -excess))
+        pairs = np.argsort(self._rank)[np.c_[beside.row, beside.col][order]]
+        return pairs[pairs[:, 0] != pairs[:, 1]]
+
+    def lay_out(self, links: Links, times: Array, fixed: Array, align: bool) -> Layout:
+        """Carry each run's `times` to the root of its group, along the surest links.
+
+        The `fixed` runs are roots. In a group with none, the best linked run is.
+        """
+        n_runs, ends = self.n_runs, self._rank[links.runs]
+        graph = sparse.coo_array((links.significance**-2.0, ends.T), (n_runs, n_runs)).tocsr()
+        weight = np.bincount(links.runs.ravel(), np.repeat(links.significance, 2), n_runs)
+        best_first = np.lexsort((self._rank, -weight, ~fixed))
+        roots = best_first[first_few(find_groups(links.runs, n_runs)[best_first], 1)]
+        distance, parent, _ = csgraph.dijkstra(
+            graph, False, self._rank[roots], return_predecessors=True, min_only=True
+        )
+        by_rank, outwards = np.argsort(self._rank), np.argsort(distance, kind="stable")
+        steps = by_rank[np.c_[outwards, parent[outwards]][parent[outwards] >= 0]]
+
+        def on_step(step: Array) -> tuple[Array, Array, Array]:
+            own, other = (self.sketches[run] for run in step)
+            return follow(own, other, trace(own, other, self.mz_step), align)
+
+        layout = Layout(times.copy(), np.zeros((n_runs, 4)), np.full((n_runs, 2), np.nan))
+        for (run, above), found in zip(steps, self.backend.imap(on_step, steps), strict=True):
+            knots, offsets, deviations = found
+            if align:
+                there = extend(times[run], *knots)
+                layout.aligned_times[run] = extend(there, times[above], layout.aligned_times[above])
+                layout.offsets[run] = offsets + layout.offsets[above]
+            stretch = np.ptp(knots, axis=1) if align and np.ptp(knots, axis=1).all() else (1, 1)
+            layout.deviations[run] = deviations * [1, stretch[0] / stretch[1]]
+            layout.deviations[above] = np.fmin(layout.deviations[above], deviations)
+        return layout
+
+
+def first_few(key: Array, count: int) -> Array:
+    """Flag the first `count` entries with each value of `key`."""
+    order = np.argsort(key, kind="stable")
+    place = np.empty(len(key), np.int64)
+    place[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
+    return place < count
+
+
+def find_groups(pairs: Array, n_runs: int) -> Array:
+    """Number the groups of runs that are joined by these pairs, in the order of the runs."""
+    graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), (n_runs, n_runs))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
