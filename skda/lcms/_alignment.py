@@ -17,7 +17,7 @@ OTHER_UNIT = 12.0
 # always bend by this part of the gradient an interval, down to a stiffness of a few anchors.
 _LEAST_BEND, _STIFF_ENOUGH = 1e-3, 3.0
 _PATH_ERROR = 0.01  # as a share of a run's peaks
-_SETTLING = 0.35  # one step shrinks a doubt no further, so that chance pairs cannot catch a curve
+_SETTLING = 0.25  # one step shrinks a doubt no further, so that chance pairs cannot catch a curve
 _FLATTEST = 0.05  # of a curve's mean slope: above 0, so that it keeps the order of elution
 
 

@@ -6,8 +6,11 @@ then beat those of shifted masses. A run with no such link gets a second try, on
 the others have shown. Last, no run's alignment may have cost it matches.
 """
 
+from functools import partial
+
 import numpy as np
 
+from skda._backend import row_blocks
 from skda._kernels.lcms.errors import LEVEL, MOBILITY, MZ, RT
 from skda._typing import Array
 from skda.lcms._alignment import Alignment, time_grids
@@ -29,6 +32,7 @@ _HARM = 0.02  # of the evidence: a smaller loss is noise in a curve that had not
 _MOST_STEPS, _FEWEST_STEPS = 30, 3
 _SETTLED = 0.01  # the relative change in a step
 _SHARE_STEPS = 8
+_TASK_RUNS = 24
 
 
 class Calibration:
@@ -117,7 +121,8 @@ class Calibration:
             self.scatter = refit_levels(self.scatter, tally, self.X[banded, LEVEL], chances)
             if self.align:
                 movable = np.flatnonzero((tally["pairs"] >= 1) & ~self.fixed)
-                self.alignment.move(movable, tally, repeats, step_size)
+                move = partial(self.alignment.move, tally=tally, repeats=repeats, step=step_size)
+                self.backend.map(move, (movable[runs] for runs in row_blocks(len(movable), _TASK_RUNS)))
                 self._centre()
 
     def _has_pairs(self, fewest: int) -> Array:

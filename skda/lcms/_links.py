@@ -19,7 +19,8 @@ SIGNIFICANT = 2.0
 _ALL_PAIRS = 12  # up to this many runs, every pair is tried
 # With more, a run tries its likeliest partners, and those beside it in random cycles. The cycles
 # keep any two runs a few links apart, so that errors do not pile up along a chain.
-_LIKELIEST, _CYCLES = 2, 2
+# It takes two of each, and one in a study of more runs than this, where they average out anyway.
+_MANY_RUNS = 64
 _MOST_ROUNDS, _BRIDGES = 4, 4  # then each group tries this many more partners outside it, a round
 
 
@@ -73,10 +74,11 @@ class RunGraph:
         runs = runs[self._sketched[runs]]
         if len(runs) <= _ALL_PAIRS:
             return self.test(self._tidy(runs[np.transpose(np.triu_indices(len(runs), 1))]))
+        effort = 1 if len(runs) > _MANY_RUNS else 2
         likely, rng = self._likely_pairs(), np.random.default_rng(0)
-        cycles = [runs[rng.permutation(len(runs))] for _ in range(_CYCLES)]
+        cycles = [runs[rng.permutation(len(runs))] for _ in range(effort)]
         pairs = [np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles]
-        pairs.append(likely[first_few(likely[:, 0], _LIKELIEST)])
+        pairs.append(likely[first_few(likely[:, 0], effort)])
         links = self.test(self._tidy(np.concatenate(pairs)))
         for _ in range(_MOST_ROUNDS):
             group = find_groups(links.runs[links.significance > SIGNIFICANT], self.n_runs)

@@ -21,7 +21,7 @@ _BUCKETS = 4096
 # weak ones as well, and hold both ends of a pair even where intensities are absent or unrelated.
 _STRONGEST, _BANDED = 800, 1000
 _SKETCH = 1200  # the strongest, and bands to make up the number
-_SAMPLE_SIZE = (40_000, 1_200_000)  # of the bands, in all
+_SAMPLE_SIZE = (40_000, 500_000)  # of the bands, in all
 _LOG_STEPS, _LOG_RANGE = 8, 64  # intensities are counted by eighths of a factor of 2, up to 2**64
 
 

@@ -28,6 +28,7 @@ from skda._typing import Array
 # mass, and beyond the second, the window itself holds mostly chance pairs.
 SAME_MASS, _SIDES = 2.0, 4.0
 _FLANKS = 5.0  # they end at this many times the window
+_BURST = 1.5  # standard deviations of time
 MOST_CANDIDATES = 12
 _MOST_STEPS = 1024  # bounds the search where thousands of peaks have one mass
 _PRIOR_DECOYS = 1.0  # a peak's own decoys are few, so its run's average counts as this many more
@@ -117,7 +118,7 @@ def _find_candidates(
                 continue
             is_alike &= not off_mobility > 2 * _SIDES**2 * peaks.variance[peak, MOBILITY]
             link.same_mass_candidates += is_alike and partner != peak
-            window.sides += off_mz > _SIDES
+            window.sides += off_mz > _SIDES and gap < _SIDES / REACH * reach
             slot, nearness = count, -((gap / reach) ** 2) - (off_mz / REACH) ** 2
             if count - before < MOST_CANDIDATES:
                 count += 1
@@ -145,8 +146,11 @@ def _pair_odds(
 ) -> float:
     peak, partner = pair.peak, pair.partner
     odds = link.prior_odds * model.by_level[peaks.bins[peak, BY_LEVEL]]
-    # A tenth of the mean density stands in where nothing of the other run elutes.
-    chance = max(window.inside, 0.1 * window.length / model.span) * (window.decoys + _PRIOR_DECOYS)
+    # The other run's density in time is taken near the partner, since peaks come in bursts.
+    rt, half = Y[partner, RT], _BURST / REACH * window.length / 2
+    eluting = _eluted(model, link.second, rt + half) - _eluted(model, link.second, rt - half)
+    chance = max(eluting * REACH / _BURST, 0.1 * window.length / model.span)
+    chance *= window.decoys + _PRIOR_DECOYS
     chance /= window.flanks + _PRIOR_DECOYS * (link.flanks + 1e-9) / (link.decoys + 1)
     for axis in range(N_AXES):
         offset = X[peak, axis] - Y[partner, axis]
@@ -157,7 +161,7 @@ def _pair_odds(
         if axis == MZ:
             # Where many masses elute at once, the sides show a crowd that the flanks do not.
             sides = max(window.sides - (abs(offset) * inverse > _SIDES), 0.0)
-            seen = (sides - math.sqrt(sides)) / (2 * (REACH - _SIDES))
+            seen = (sides - math.sqrt(sides)) / (2 * (REACH - _SIDES)) * REACH / _SIDES
             others = max(chance * (1 - model.same_mass) / (2 * REACH), seen)
             odds *= true / ((chance * model.same_mass + model.isomers) * true + others)
         else:

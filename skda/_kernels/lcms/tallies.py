@@ -125,9 +125,14 @@ def tally_pair(
             precision = 1 / (peaks.variance[first, axis] + peaks.variance[second, axis])
             squared = error**2 * precision
             pull = (degrees[axis] + 1) / (degrees[axis] + squared)  # Student's t discounts far ones
-            weight, slope = chance * pull * precision, pull * squared - 1
-            if axis == RT:  # where the curves are in doubt, an error says little of the widths
-                telling *= (1 - (peaks.doubt[first] + peaks.doubt[second]) * precision) ** 2
+            weight = chance * pull * precision
+            if axis == RT:
+                # Where the curves are in doubt, an error says little of the widths. And as they
+                # were fitted to these pairs, that doubt lessens the errors rather than adds to them.
+                doubt = (peaks.doubt[first] + peaks.doubt[second]) * precision
+                telling *= (1 - doubt) ** 2
+                squared /= max(1 - 2 * doubt, 0.6)
+            slope = squared * (degrees[axis] + 1) / (degrees[axis] + squared) - 1
             if squared < REACH**2:
                 size = min(int(math.sqrt(squared) * (ERROR_BINS / REACH)), ERROR_BINS - 1)
                 of_first.errors[axis, size] += 2 * telling
