@@ -1,7 +1,6 @@
 """`skda match`: from peak lists to features."""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,14 @@ from skda.cli._console import Console, count
 from skda.cli._output import Output
 from skda.cli._results import Results, writing
 from skda.cli._settings import configure, pick
-from skda.io import read_peaks
-from skda.io._consensus_xml import write_consensus_xml
+from skda.io._peaks import (
+    Study,
+    read_study,
+    with_identities,
+    with_matches,
+    write_consensus_xml,
+    write_gnps_table,
+)
 from skda.lcms import PeakMatcher
 
 
@@ -19,7 +24,8 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
     """Read, match and write."""
     if arguments.mz_da is not None and arguments.mz_ppm != "auto":
         raise ValueError("give --mz-ppm or --mz-da, not both.")
-    peaks = _read(arguments, console)
+    study = _read(arguments, console)
+    peaks = study.peaks
     matcher = configure(PeakMatcher, arguments, verbose=console.is_terminal).fit(peaks)
 
     n_matched, n_runs = np.count_nonzero(matcher.labels_ >= 0), len(peaks["run"].cat.categories)
@@ -43,14 +49,16 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
         "rt_tolerance": matcher.rt_tolerance_,
     }
     with writing(arguments, console, output, [matcher], found) as results:
-        _write_tables(results, peaks, matcher)
+        _write_tables(results, study, matcher)
+        _write_consensus(results, study, matcher)
         _draw(results, matcher)
 
 
-def _read(arguments: Namespace, console: Console) -> Any:
-    options = pick(arguments, "rt_unit", "sheets", "encoding", "decimal")
+def _read(arguments: Namespace, console: Console) -> Study:
+    options = pick(arguments, "rt_unit", "sheets", "encoding", "decimal", "other_columns")
     with console.step("Reading"):
-        peaks = read_peaks(arguments.files, columns=dict(arguments.columns or ()), **options)
+        study = read_study(arguments.files, dict(arguments.columns or ()), **options)
+    peaks = study.peaks
     console.take_report(peaks.attrs)
     if not len(peaks):
         raise ValueError(f"{arguments.files[0]}: there are no peaks to match.")
@@ -60,17 +68,19 @@ def _read(arguments: Namespace, console: Console) -> Any:
             "run, or name the column of runs with columns=."
         )
     if "intensity" not in peaks:
-        console.note("there are no intensities, so the cells of intensities.csv are empty.")
-    return peaks
+        console.note(
+            "there are no intensities, so the cells of intensities.csv are empty, and gnps.csv's 0."
+        )
+    return study
 
 
-def _write_tables(results: Results, peaks: Any, matcher: PeakMatcher) -> None:
-    features, labels = matcher.consensus_, matcher.labels_
-    mz, rt = matcher.corrected_.T
-    aligned = peaks.assign(mz=mz, rt=rt)
-    results.table("features.csv", features)
-    results.table("intensities.csv", matcher.intensities_)
-    results.table("peaks.csv", peaks.assign(feature=labels, mz_aligned=mz, rt_aligned=rt))
+def _write_tables(results: Results, study: Study, matcher: PeakMatcher) -> None:
+    peaks, labels = study.peaks, matcher.labels_
+    features, intensities = matcher.consensus_, matcher.intensities_
+    results.table("features.csv", with_identities(features, peaks, labels))
+    results.table("intensities.csv", intensities)
+    write_gnps_table(features, intensities, results.folder / "gnps.csv")
+    results.table("peaks.csv", with_matches(peaks, labels, matcher.corrected_))
     results.table("drift.csv", matcher.drift_)
 
     offsets, codes = matcher.mz_offsets_, peaks["run"].cat.codes.to_numpy()
@@ -78,7 +88,17 @@ def _write_tables(results: Results, peaks: Any, matcher: PeakMatcher) -> None:
     runs.insert(0, "n_peaks", np.bincount(codes, minlength=len(runs)))
     runs.insert(1, "n_matched", np.bincount(codes[labels >= 0], minlength=len(runs)))
     results.table("runs.csv", runs)
-    write_consensus_xml(aligned, labels, features, results.folder / "features.consensusXML")
+
+
+def _write_consensus(results: Results, study: Study, matcher: PeakMatcher) -> None:
+    write_consensus_xml(
+        study.peaks.assign(mz=matcher.corrected_[:, 0], rt=matcher.corrected_[:, 1]),
+        matcher.labels_,
+        matcher.consensus_,
+        results.folder / "features.consensusXML",
+        study.identifications,
+        lone_peaks=matcher.min_run_share is None,
+    )
 
 
 def _draw(results: Results, matcher: PeakMatcher) -> None:

@@ -17,7 +17,7 @@ RECORD = "record.json"
 NAMES = {
     "match": (
         *("features.csv", "intensities.csv", "peaks.csv", "runs.csv", "drift.csv"),
-        *("features.consensusXML", "peaks.png", "drift.png", "annealing.png"),
+        *("gnps.csv", "features.consensusXML", "peaks.png", "drift.png", "annealing.png"),
     ),
     "patterns": ("series.csv", "patterns.csv", "patterns.png"),
     "segment": (

@@ -97,9 +97,11 @@ def _match(commands: Any) -> None:
     add("--weighted-centers", "weight the features' centres by intensity")
 
     command.section("reading")
-    roles = "the column of mz, rt, run, charge, intensity or id (run= ignores it); repeatable"
+    roles = "of mz, rt, run, charge, intensity, id or mobility (run= ignores it); repeatable"
     add("--column ROLE=NAME", roles, dest="columns", type=column, action="append")
     add("--rt-unit", "unit of the retention times in tables", choices=["s", "min", "h"])
+    only_ours = {"dest": "other_columns", "action": "store_false"}
+    add("--no-other-columns", "leave out other columns and identifications", **only_ours)
     command.add_table_format()
 
 

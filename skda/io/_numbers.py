@@ -23,7 +23,7 @@ def read_numbers(table: Table, columns: Sequence[int]) -> list[Array]:
             return [_with_points(table, column) for column in columns]
     texts = {column: _present(table, column) for column in cells if not _is_typed(cells[column])}
     texts = {column: pc.replace_substring(text, "\u2212", "-") for column, text in texts.items()}
-    mark = _decimal_mark(table, texts)
+    mark = table.decimal = _decimal_mark(table, texts)
     plain = {column: _plain(text, mark) for column, text in texts.items()}
     return [_floats(plain.get(column, cells[column])) for column in columns]
 

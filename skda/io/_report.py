@@ -22,15 +22,15 @@ class Report:
         if n_rows:
             self._left_out[reason] += int(n_rows)
 
-    def close(self) -> dict[str, Any]:
-        """Warn the reader's caller of the guesses, and return the entries for `attrs`."""
+    def close(self, depth: int = 1) -> dict[str, Any]:
+        """Warn the reader's caller, `depth` calls up, and return the entries for `attrs`."""
         notes = []
         for (message, warn), sources in self._sources.items():
             first, *others = sources
             more = f" and {len(others)} more" if others else ""
             notes.append(one_line(f"{first}{more}: {message}"))
             if warn:
-                warnings.warn(notes[-1], stacklevel=3)
+                warnings.warn(notes[-1], stacklevel=2 + depth)
         return {"notes": notes, "left_out": dict(self._left_out)}
 
 

@@ -36,6 +36,7 @@ class Table:
     request: Request
     sheet: str | None = None
     separator: str | None = None
+    decimal: str = "."  # the mark that its numbers were found to have
     names: Row = field(default_factory=list)
     cells: dict[int, Any] = field(default_factory=dict)
     rows: Array = field(default_factory=lambda: np.empty(0, np.int64))  # as the file numbers them

@@ -1,6 +1,6 @@
 """Stream XML through expat, without ever expanding an entity."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NoReturn
 from xml.parsers import expat
@@ -17,9 +17,11 @@ class Parser:
         roots: tuple[str, ...],
         start: Callable[[str, dict[str, str]], None],
         end: Callable[[str], None],
+        advice: Mapping[str, str] | None = None,
     ) -> None:
         self._path = path
         self._roots = roots
+        self._advice = advice or {}  # what to do with a file that has another root
         self._start = start
         self.n_skipped_lines = 0  # lines that the caller read by itself
         self.expat = expat.ParserCreate()
@@ -48,7 +50,8 @@ class Parser:
 
     def _start_root(self, tag: str, attributes: dict[str, str]) -> None:
         if tag not in self._roots:
-            raise fault(self._path, f"this XML holds <{tag}>, not <{self._roots[0]}>.")
+            message = f"this XML holds <{tag}>, not <{self._roots[0]}>. {self._advice.get(tag, '')}"
+            raise fault(self._path, message.rstrip())
         self.expat.StartElementHandler = self._start
         self._start(tag, attributes)
 

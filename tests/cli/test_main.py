@@ -59,7 +59,7 @@ def test_every_option_of_a_reader_has_a_flag(command):
 def test_the_readers_messages_name_only_options_that_have_flags():
     flags = {name for command in READERS for name in parse([command, "f", "-o", "o"])[1]}
     sources = [
-        path for path in Path(skda.io.__file__).parent.glob("*.py") if "xml" not in path.name
+        path for path in Path(skda.io.__file__).parent.rglob("*.py") if "xml" not in path.name
     ]
     texts = [
         node.value

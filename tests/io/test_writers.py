@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from skda.io import read_peaks, read_time_courses
-from skda.io._consensus_xml import write_consensus_xml
+from skda.io._peaks import write_consensus_xml
 from skda.io._text import clean, protect
 from skda.io._write_table import write_table
 
@@ -95,7 +95,7 @@ CONSENSUS = pd.DataFrame(
 )
 def test_openms_loads_the_consensus(tmp_path, monkeypatch, ids, expected):
     openms = pytest.importorskip("pyopenms")
-    monkeypatch.setattr("skda.io._consensus_xml._FEATURES_AT_ONCE", 1)
+    monkeypatch.setattr("skda.io._peaks._consensus_xml._FEATURES_AT_ONCE", 1)
     path = tmp_path / "out.consensusXML"
     write_consensus_xml(PEAKS.assign(id=list(ids)), LABELS, CONSENSUS, path)
     loaded = openms.ConsensusMap()

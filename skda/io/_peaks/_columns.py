@@ -23,6 +23,7 @@ _NAMES = {
     "peakheight maxo intensityapex apexintensity peakintensity int",
     "id": "id rowid peakid featureid precursorid name",
 }
+ROLES = (*_NAMES, "mobility")  # which is chosen by its values too, in _mobility.py
 _ALIASES = {role: names.split() for role, names in _NAMES.items()}
 _RT_WITH_UNIT = re.compile(f"({'|'.join(_ALIASES['rt'])})(?:in)?({ANY_UNIT})")
 _BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]$")
@@ -36,16 +37,17 @@ def check_overrides(columns: Any) -> Overrides:
     if columns is None:
         return {}
     if not isinstance(columns, Mapping) or not all(
-        role in _NAMES and (isinstance(name, str) or (name is None and role not in ("mz", "rt")))
+        role in ROLES and (isinstance(name, str) or (name is None and role not in ("mz", "rt")))
         for role, name in columns.items()
     ):
         raise ValueError(
-            f"columns= must map some of {', '.join(_NAMES)} to names in the file, got {columns!r}."
+            f"columns= must map some of {', '.join(ROLES)} to names in the file, got {columns!r}."
         )
     return columns
 
 
-def _key(name: str) -> str:
+def name_key(name: str) -> str:
+    """Return a name without case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", name.casefold())
 
 
@@ -56,8 +58,8 @@ def candidates(names: Sequence[str], role: str, overrides: Overrides) -> list[in
         exact = [i for i, name in enumerate(names) if name == wanted]
         folded = [i for i, name in enumerate(names) if wanted and name.lower() == wanted.lower()]
         return exact or folded
-    keys = [_key(name) for name in names]
-    bare = [_key(_BRACKETS.sub("", name)) for name in names]
+    keys = [name_key(name) for name in names]
+    bare = [name_key(_BRACKETS.sub("", name)) for name in names]
     if role == "rt" and "rtmax" not in keys:  # beside rtmax, rtmin is a bound and not minutes
         bare = [match[1] if (match := _RT_WITH_UNIT.fullmatch(key)) else key for key in bare]
     present = {*keys, *bare}
@@ -89,9 +91,11 @@ def possible_columns(names: Sequence[str], overrides: Overrides) -> list[int]:
 
 def assign_roles(table: Table, overrides: Overrides) -> dict[str, int]:
     """Return the column for each role that the table has."""
-    roles = {role: table.column(name, "columns") for role, name in overrides.items() if name}
+    named = {role: table.column(name, "columns") for role, name in overrides.items() if name}
+    roles = {role: column for role, column in named.items() if role in _NAMES}
     for role in [role for role in _NAMES if role not in overrides]:
-        found = [i for i in candidates(table.names, role, overrides) if i not in roles.values()]
+        taken = {*named.values(), *roles.values()}
+        found = [i for i in candidates(table.names, role, overrides) if i not in taken]
         names = listing(table.names[column] for column in found)
         if len(found) == 1:
             roles[role] = found[0]
@@ -111,7 +115,7 @@ def assign_roles(table: Table, overrides: Overrides) -> dict[str, int]:
 
 def stated_unit(name: str) -> str | None:
     """Return the unit that the name of a retention time column gives or implies."""
-    match = _RT_WITH_UNIT.fullmatch(_key(name)) or re.search(
+    match = _RT_WITH_UNIT.fullmatch(name_key(name)) or re.search(
         rf"([\W_])({ANY_UNIT})[\W_]*$", name.casefold()
     )
-    return UNITS[match[2]] if match else _CONVENTIONS.get(_key(name))
+    return UNITS[match[2]] if match else _CONVENTIONS.get(name_key(name))

@@ -1,26 +1,36 @@
 """Write matched peaks as OpenMS consensusXML."""
 
-import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
 from skda._typing import Array
 from skda.io._files import FilePath, check_path
 from skda.io._libraries import pd
+from skda.io._peaks._identifications import UNASSIGNED, Identifications, Node, attribute, to_xml
 
 _FEATURES_AT_ONCE = 2**12
-_NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def write_consensus_xml(peaks: Any, labels: Any, consensus: Any, path: FilePath) -> None:
+def write_consensus_xml(
+    peaks: Any,
+    labels: Any,
+    consensus: Any,
+    path: FilePath,
+    identifications: Mapping[int, Identifications] | None = None,
+    *,
+    lone_peaks: bool = True,
+) -> None:
     """Write a consensus map with a column for each run and an element for each feature.
 
     `labels[i]` is the row of `consensus` that peak i belongs to, or -1 for none. Both tables have
     `mz` and `rt`, and may have `charge` and `intensity`; `peaks` may have `run` and `id`. The
     format has no missing values, so those are written as 0.
+
+    `identifications` are by the number of the run. OpenMS quantifies only those of an element, so
+    with `lone_peaks` each identified peak in no feature becomes one, after those of `consensus`.
     """
     labels = np.asarray(labels)
     in_range = labels.dtype.kind in "iu" and ((labels >= -1) & (labels < len(consensus))).all()
@@ -28,17 +38,46 @@ def write_consensus_xml(peaks: Any, labels: Any, consensus: Any, path: FilePath)
         raise ValueError("labels must give each peak a row of consensus, or -1.")
     runs = pd.Categorical(peaks["run"] if "run" in peaks else np.full(len(peaks), "run"))
     sizes = np.bincount(runs.codes, minlength=len(runs.categories))
+    measured = _measurements(peaks)
+    searches, unassigned, by_peak = _gather(identifications or {}, runs.codes, measured[0])
+    labels, centres = labels.astype(np.int64), _measurements(consensus)
+    if lone_peaks:
+        lone = np.array([peak for peak in by_peak if labels[peak] < 0], np.int64)
+        labels[lone] = len(consensus) + np.arange(len(lone))
+        centres = [np.append(a, b[lone]) for a, b in zip(centres, measured, strict=True)]
+    by_feature: dict[int, list[Node]] = defaultdict(list)
+    for peak, nodes in by_peak.items():
+        by_feature[int(labels[peak])] += nodes
+    unassigned += by_feature.pop(-1, [])
+
     with check_path(path).open("w", encoding="ascii", errors="xmlcharrefreplace") as stream:
         stream.write('<?xml version="1.0" encoding="UTF-8"?>\n')
         stream.write('<consensusXML version="1.7" experiment_type="label-free">\n')
+        stream.writelines(to_xml(node, 1) for node in searches)
+        stream.writelines(to_xml(node._replace(tag=UNASSIGNED), 1) for node in unassigned)
         stream.write(f' <mapList count="{len(sizes)}">\n')
         for number, (run, size) in enumerate(zip(runs.categories, sizes, strict=True)):
-            name = quoteattr(_NOT_XML.sub("\ufffd", str(run)))
+            name = attribute(str(run))
             stream.write(f'  <map id="{number}" name={name} label="" size="{size}"/>\n')
         stream.write(" </mapList>\n <consensusElementList>\n")
-        members = [runs.codes, _element_ids(peaks, runs.codes), *_measurements(peaks)]
-        stream.writelines(_features(members, labels.astype(np.int64), _measurements(consensus)))
+        members = [runs.codes, _element_ids(peaks, runs.codes), *measured]
+        stream.writelines(_features(members, labels, centres, by_feature))
         stream.write(" </consensusElementList>\n</consensusXML>\n")
+
+
+def _gather(
+    identifications: Mapping[int, Identifications], runs: Array, rt: Array
+) -> tuple[list[Node], list[Node], dict[int, list[Node]]]:
+    """Return all runs' searches, the peptides of no peak, and those of each identified peak."""
+    searches, unassigned = [], []
+    by_peak: dict[int, list[Node]] = {}
+    for run, found in identifications.items():
+        rows = np.flatnonzero(runs == run)
+        placed = found.as_map(run, rt[rows])
+        searches += placed.searches
+        unassigned += placed.unassigned
+        by_peak |= {int(rows[peak]): nodes for peak, nodes in placed.assigned.items()}
+    return searches, unassigned, by_peak
 
 
 def _measurements(table: Any) -> list[Array]:
@@ -57,7 +96,9 @@ def _element_ids(peaks: Any, runs: Array) -> Array:
     return pd.Series(runs).groupby(runs).cumcount().to_numpy() + 1
 
 
-def _features(members: list[Array], labels: Array, centres: list[Array]) -> Iterator[str]:
+def _features(
+    members: list[Array], labels: Array, centres: list[Array], peptides: Mapping[int, list[Node]]
+) -> Iterator[str]:
     """Yield the text of each feature that has a member."""
     order = np.argsort(labels, kind="stable")
     starts = np.searchsorted(labels[order], np.arange(len(centres[0]) + 1)).tolist()
@@ -68,10 +109,13 @@ def _features(members: list[Array], labels: Array, centres: list[Array]) -> Iter
         block = (column[first : first + _FEATURES_AT_ONCE].tolist() for column in centres)
         for i, centre in enumerate(zip(*block, strict=True)):
             if size := bounds[i + 1] - bounds[i]:
-                yield _feature(first + i, centre, [next(elements) for _ in range(size)])
+                own = [next(elements) for _ in range(size)]
+                yield _feature(first + i, centre, own, peptides.get(first + i, []))
 
 
-def _feature(label: int, centre: tuple[Any, ...], elements: list[tuple[Any, ...]]) -> str:
+def _feature(
+    label: int, centre: tuple[Any, ...], elements: list[tuple[Any, ...]], peptides: list[Node]
+) -> str:
     rt, mz, intensity, charge = centre
     lines = [
         f'  <consensusElement id="e_{label + 1}" charge="{charge}">',  # 0 is no id to OpenMS
@@ -82,6 +126,6 @@ def _feature(label: int, centre: tuple[Any, ...], elements: list[tuple[Any, ...]
             for run, number, t, m, it, z in elements
         ),
         "   </groupedElementList>",
-        "  </consensusElement>\n",
+        "".join(to_xml(node, 3) for node in peptides) + "  </consensusElement>\n",
     ]
     return "\n".join(lines)
