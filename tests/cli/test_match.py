@@ -1,3 +1,6 @@
+import gzip
+import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -76,3 +79,63 @@ def test_real_peak_lists(skda, data_dir, pattern):
     outcome = skda("match -o out", *sorted((data_dir / "peaks").glob(pattern)))
     assert outcome.status == 0
     assert len(pd.read_csv("out/peaks.csv")) == outcome.record["found"]["n_peaks"]
+
+
+@pytest.fixture
+def named(tmp_path):
+    """Write three runs of a compound, of which two have a second one. Return their command."""
+    (tmp_path / "p.csv").write_text(
+        "run,mz,rt (s),intensity,Compound,lot,shift\n"
+        '=é,400,90,1,1E5,007,-0.5\n"b,c",400,90,2,=A1,8,1\nd,400,90,3,=A1,9,2\n'
+        "=é,500,600,4,,1,3\nd,500,600,5,,1,4\n",
+        "utf-8",
+    )
+    return "match p.csv -o out --mz-ppm 10 --rt-tolerance 5 --no-align"
+
+
+def test_other_columns_reach_the_tables(skda, named):
+    skda(named)
+    lines = Path("out/peaks.csv").read_text("utf-8").splitlines()
+    assert lines[0].endswith('"feature","mz_aligned","rt_aligned","Compound","lot","shift"')
+    assert lines[1].endswith(""","'1E5","'007",-0.5""")
+    features = pd.read_csv("out/features.csv")
+    assert features.iloc[:, -2:].fillna("").to_dict("list") == {
+        "intensity": [2, 4.5],
+        "Compound": ["'=A1", ""],
+    }
+    skda(named, "--force", "--no-other-columns")
+    assert pd.read_csv("out/peaks.csv").columns[-1] == "rt_aligned"
+
+
+def test_the_table_for_gnps(skda, named):
+    skda(named)
+    header = Path("out/gnps.csv").read_bytes().decode().splitlines()[0]
+    assert (
+        header == """row ID,row m/z,row retention time,'=é Peak area,"b,c Peak area",d Peak area"""
+    )
+    np.testing.assert_allclose(
+        pd.read_csv("out/gnps.csv"), [[1, 400, 1.5, 1, 2, 3], [2, 500, 10, 4, 0, 5]]
+    )
+
+
+def test_force_replaces_a_result_from_before_the_table_for_gnps(skda, named):
+    record = skda(named).record
+    record["outputs"].remove("gnps.csv")
+    Path("out/record.json").write_text(json.dumps(record))
+    Path("out/gnps.csv").write_text("mine")
+    assert skda(named, "--force").status == 0
+    assert {path.name for path in Path("out").iterdir()} == {
+        *NAMES["match"],
+        "record.json",
+        "gnps.old.csv",
+    }
+    assert Path("out/gnps.old.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("start", ['<?xml version="1.0"?>\n<indexedmzML>', "<mzML>", "<mzXML>"])
+def test_raw_spectra_are_refused_with_the_next_step(skda, start, pack):
+    Path("raw").write_bytes(pack(start.encode()))
+    outcome = skda("match raw -o out")
+    assert outcome.refused("skda does not detect peaks. Run a feature finder")
+    assert (Path(__file__).parents[2] / re.search(r"examples/\S+", outcome.err)[0]).is_file()

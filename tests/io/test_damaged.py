@@ -126,6 +126,7 @@ def test_damaged_tables(folder, tables, kind, data):
     damage = damaged(clean) | damaged_member(clean) if kind == "xlsx" else damaged(clean)
     path.write_bytes(data.draw(damage))
     check(read_peaks, path)
+    check(read_peaks, path, other_columns=True)
     check(read_time_courses, path)
 
 
@@ -139,6 +140,7 @@ def test_odd_headers(folder, head, width):
     path = folder / "table"
     path.write_bytes("\n".join(map("\t".join, [*head, *[["7"] * width] * 2])).encode())
     check(read_peaks, path)
+    check(read_peaks, path, other_columns=True)
     check(read_time_courses, path)
 
 

@@ -16,8 +16,6 @@ ASSIGNED = "PeptideIdentification"
 UNASSIGNED = "UnassignedPeptideIdentification"
 
 _IDS = ("id", "identification_run_ref", "protein_refs")
-# User parameters whose value is a probability and then the ids of proteins.
-_PROTEIN_GROUP = re.compile(r"(protein_group|indistinguishable_proteins)_\d+")
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -101,9 +99,6 @@ def _with_own_ids(node: Node, index: int) -> Node:
     attributes = dict(node.attributes)
     for name in attributes.keys() & _IDS:
         attributes[name] = " ".join(f"{ref}_{index}" for ref in attributes[name].split())
-    if _PROTEIN_GROUP.fullmatch(attributes.get("name", "")):
-        probability, *refs = attributes.get("value", "").split(",")
-        attributes["value"] = ",".join([probability, *(f"{ref}_{index}" for ref in refs)])
     tag = "UserParam" if node.tag == "userParam" else node.tag  # as old files spell it
     return Node(tag, attributes, [_with_own_ids(child, index) for child in node.children])
 
