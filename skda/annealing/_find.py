@@ -1,7 +1,7 @@
 """Find all clusters of a known width: anneal each slab alone, then the seams between them."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -31,8 +31,9 @@ class Rules(NamedTuple):
     widths: Widths
     cutoff: float
     min_size: int
-    # Given a slab's rows and labels, returns better labels: consecutive from 0, or -1.
-    refine: Callable[[Rows, Array], Array] | None = None
+    # Given a slab's rows and labels, returns better labels (consecutive from 0, or -1), and any
+    # arrays with a row for each of those clusters.
+    refine: Callable[[Rows, Array], tuple[Array, Sequence[Array]]] | None = None
     fewest_slabs: int = FEWEST_SLABS
 
 
@@ -42,6 +43,7 @@ class Part(NamedTuple):
     rows: Rows
     label: Array  # -1 in the sponge, and for rows that were given up to a seam
     clusters: Clusters
+    details: Sequence[Array]  # from `Rules.refine`
     is_seam: bool = False  # if so, its rows are in the slabs on either side as well
 
 
@@ -111,16 +113,16 @@ def _anneal(rules: Rules, slab: _Slab, backend: Backend) -> tuple[Part, Outcome]
     X, weight, _ = slab.rows
     flat = rules.widths.flatten(X)
     outcome = anneal(flat, weight, slab.start, rules.cutoff, rules.min_size, backend)
-    label = outcome.label if rules.refine is None else rules.refine(slab.rows, outcome.label)
+    label, details = rules.refine(slab.rows, outcome.label) if rules.refine else (outcome.label, ())
     clusters = Clusters(*cluster_means(X, weight, label, label.max() + 1))
-    return Part(slab.rows, label, clusters), outcome
+    return Part(slab.rows, label, clusters, details), outcome
 
 
 def _give_up_edges(
     part: Part, widths: Widths, axis: int, cuts: dict[int, float]
 ) -> tuple[Part, dict[int, Rows]]:
     """Dissolve the clusters that lie by a cut, and return their points by the cut's index."""
-    rows, label, (centres, mass), _ = part
+    rows, label, (centres, mass), details, _ = part
     along = widths.flatten_axis(centres[:, axis], axis)
     # A member goes wherever its centre does, and a point in the sponge by itself.
     place, alone = np.append(along, 0.0)[label], np.flatnonzero(label < 0)
@@ -130,7 +132,8 @@ def _give_up_edges(
         kept &= np.abs(along - cut) >= _SEAM_MARGIN
         if (near := np.flatnonzero(np.abs(place - cut) < _SEAM_MARGIN)).size:
             seams[index] = rows.take(near)
-    return Part(rows, renumber(label, kept), Clusters(centres[kept], mass[kept])), seams
+    clusters, details = Clusters(centres[kept], mass[kept]), [column[kept] for column in details]
+    return Part(rows, renumber(label, kept), clusters, details), seams
 
 
 def _add_histories(histories: list[tuple[Array, float]], total_weight: float) -> Array:

@@ -6,12 +6,12 @@ import numpy as np
 
 from skda._backend import Backend, row_blocks
 from skda._kernels.lcms import anchors as kernels
-from skda._kernels.lcms.errors import N_AXES, N_TRENDS, RT, peak_variances
+from skda._kernels.lcms.errors import MZ, N_AXES, N_TRENDS, RT, peak_variances
 from skda._kernels.lcms.tallies import ELUTION_STEPS, POINTS, REACH, TALLY, Peaks, correct_peaks
 from skda._typing import Array
 from skda.lcms._alignment import Alignment
 from skda.lcms._noise import Scatter, odds
-from skda.lcms._sample import BLOCK_PEAKS
+from skda.lcms._sample import BLOCK_PEAKS, Units, decoy_masses
 
 _TASK_PEAKS = 2**13
 _MOST_TASKS = 16  # each has a tally of all runs
@@ -77,12 +77,20 @@ class Pairing:
         tally = self.backend.sum(tally).view(TALLY)
         return Anchors(tally, links["pairs"].copy(), links["evidence"].copy(), n_sure)
 
-    def evidence(self, X: Array, Y: Array, chosen: Array) -> Array:
-        """Return the evidence for each `chosen` link, had its runs been at X and at Y."""
+    def suppose(self, X: Array, Y: Array, chosen: Array) -> Array:
+        """Return the records of the `chosen` links, had its runs been at X and at Y."""
         links = self._records(self.links[chosen])
         links["prior_odds"] = odds(self.share[chosen])
         self._pass(X, Y, links)
-        return links["evidence"]
+        return links
+
+    def by_chance(self, chosen: Array, units: Units) -> tuple[Array, Array]:
+        """Return the mean pairs and evidence of the `chosen` links with one run's masses shifted."""
+        decoys, found = self.X.copy(), []
+        for mz in decoy_masses(self.sample.mz):
+            decoys[:, MZ] = self.X[:, MZ] + units.mz(mz) - self.sample.X[:, MZ]
+            found.append(self.suppose(decoys, self.X, chosen))
+        return np.array(found)["pairs"].mean(axis=0), np.array(found)["evidence"].mean(axis=0)
 
     def _records(self, pairs: Array) -> Array:
         links = np.zeros(len(pairs), kernels.LINK)

@@ -18,7 +18,7 @@ from skda.lcms._anchors import Pairing
 from skda.lcms._links import SIGNIFICANT, Links, RunGraph, find_groups, first_few
 from skda.lcms._noise import DEVIATIONS, Scatter, first_scatter, refit, refit_levels
 from skda.lcms._paths import BEYOND_DOUBT
-from skda.lcms._sample import Units, decoy_masses
+from skda.lcms._sample import Units
 from skda.lcms._shifts import best_shift
 
 _FEWEST_PAIRS, _FEWEST_ON_SECOND_TRY = 8, 3
@@ -122,7 +122,9 @@ class Calibration:
             if self.align:
                 movable = np.flatnonzero((tally["pairs"] >= 1) & ~self.fixed)
                 move = partial(self.alignment.move, tally=tally, repeats=repeats, step=step_size)
-                self.backend.map(move, (movable[runs] for runs in row_blocks(len(movable), _TASK_RUNS)))
+                self.backend.map(
+                    move, (movable[runs] for runs in row_blocks(len(movable), _TASK_RUNS))
+                )
                 self._centre()
 
     def _has_pairs(self, fewest: int) -> Array:
@@ -133,11 +135,7 @@ class Calibration:
         """Return what the `doubtful` links would show with one run's masses shifted, if above 0."""
         mean, chosen = np.zeros(len(doubtful)), np.flatnonzero(doubtful)
         if len(chosen):
-            decoys, found = self.X.copy(), []
-            for mz in decoy_masses(self.sample.mz):
-                decoys[:, MZ] = self.X[:, MZ] + self.graph.units.mz(mz) - self.sample.X[:, MZ]
-                found.append(self.pairing.evidence(decoys, self.X, chosen))
-            mean[chosen] = np.mean(found, axis=0)
+            _, mean[chosen] = self.pairing.by_chance(chosen, self.graph.units)
         return np.maximum(mean, 0)
 
     def _likeliest_partners(self) -> Array:
@@ -192,7 +190,7 @@ class Calibration:
             return np.zeros(n_runs, bool)
         measured[:, :MOBILITY] = self.sample.X[:, :MOBILITY]
         sides = (measured, self.X), (self.X, measured)
-        found = [self.pairing.evidence(*both, np.arange(len(links))) for both in sides]
+        found = [self.pairing.suppose(*both, np.arange(len(links)))["evidence"] for both in sides]
         unaligned = np.bincount(links.T.ravel(), np.concatenate(found), n_runs)
         aligned = np.bincount(links.ravel(), np.repeat(self.anchors.evidence, 2), n_runs)
         return (unaligned > (1 + _HARM) * aligned + _CONVINCING) & ~self.fixed
@@ -214,6 +212,8 @@ class Calibration:
         if len(links):
             pairing = Pairing(self.alignment, links, self.backend)
             for _ in range(_SHARE_STEPS):
-                pairing.weigh(scatter, np.zeros(len(links), bool))
-            partner[links[:, 0]], share[links[:, 0]] = links[:, 1], pairing.share
+                pairs = pairing.weigh(scatter, np.zeros(len(links), bool)).pairs
+            excess = pairs - pairing.by_chance(np.arange(len(links)), self.graph.units)[0]
+            run, partner[links[:, 0]] = links.T
+            share[run] = (np.maximum(excess, 0) + 0.5) / (self.sample.sizes[run] + 1)
         return partner, share

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from skda._backend import Backend, row_blocks
 from skda._kernels.lcms.errors import MOBILITY, MZ, RT
@@ -100,4 +101,7 @@ def average_zero(correction: Correction, found: Calibration, peaks: Peaks) -> No
                 if (np.diff(grid - bent) > 0).all():
                     drift[members] = bent
                 break
-            bent -= np.interp(grid - bent, grid[binding], mean[binding])
+            # Ripples shorter than the drift between runs would grow if they were chased.
+            blur = max(bent[:, binding].std(axis=0).mean() / np.diff(grid).max(), 0.1)
+            mean = gaussian_filter1d(mean[binding], blur, mode="nearest")
+            bent -= np.interp(grid - bent, grid[binding], mean)

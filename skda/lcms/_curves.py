@@ -54,7 +54,10 @@ class Splines:
 
 def read_curves(grid: Array, curves: Array, run: Array, x: Array) -> Array:
     """Interpolate at each x in its run's row of `curves`, which are level beyond the grid."""
-    place = np.interp(x, grid, np.arange(len(grid)))
+    points = np.arange(len(grid))
+    if np.ptp(np.diff(grid)) < 1e-9 * np.ptp(grid):  # evenly spaced, so no search is needed
+        points = points[[0, -1]]
+    place = np.interp(x, grid[points], points)
     left = np.minimum(place.astype(np.int64), len(grid) - 2)
     cell, flat = run * len(grid) + left, curves.ravel()
     return flat[cell] + (place - left) * (flat[cell + 1] - flat[cell])

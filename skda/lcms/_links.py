@@ -11,7 +11,7 @@ from skda._kernels.lcms.errors import RT
 from skda._typing import Array
 from skda.annealing._slabs import hash_rows
 from skda.lcms._curves import extend
-from skda.lcms._paths import Sketch, follow, sketch_run, trace
+from skda.lcms._paths import BEYOND_DOUBT, Sketch, follow, sketch_run, trace
 from skda.lcms._sample import Sample, Units
 
 # In standard deviations over the decoys. Calibration tests the links that pass once more.
@@ -19,8 +19,9 @@ SIGNIFICANT = 2.0
 _ALL_PAIRS = 12  # up to this many runs, every pair is tried
 # With more, a run tries its likeliest partners, and those beside it in random cycles. The cycles
 # keep any two runs a few links apart, so that errors do not pile up along a chain.
-# It takes two of each, and one in a study of more runs than this, where they average out anyway.
-_MANY_RUNS = 64
+_LIKELIEST, _CYCLES = 2, 2
+# In a large study even that takes long to settle, so all runs first try the same two large ones.
+_MANY_RUNS, _HUB_QUANTILES = 64, (0.8, 0.9)
 _MOST_ROUNDS, _BRIDGES = 4, 4  # then each group tries this many more partners outside it, a round
 
 
@@ -74,23 +75,35 @@ class RunGraph:
         runs = runs[self._sketched[runs]]
         if len(runs) <= _ALL_PAIRS:
             return self.test(self._tidy(runs[np.transpose(np.triu_indices(len(runs), 1))]))
-        effort = 1 if len(runs) > _MANY_RUNS else 2
+        links = self.test(np.empty((0, 2), np.int64))
+        if len(runs) > _MANY_RUNS:
+            hubs = runs[(np.array(_HUB_QUANTILES) * len(runs)).astype(int)]
+            links = self._with(links, np.c_[np.repeat(runs, len(hubs)), np.tile(hubs, len(runs))])
+            firm = links.runs[links.significance > BEYOND_DOUBT]
+            n_firm = np.bincount(firm.ravel(), minlength=self.n_runs)
+            if not len(runs := runs[n_firm[runs] < len(hubs)]):
+                return links
         likely, rng = self._likely_pairs(), np.random.default_rng(0)
-        cycles = [runs[rng.permutation(len(runs))] for _ in range(effort)]
+        cycles = [runs[rng.permutation(len(runs))] for _ in range(_CYCLES)]
         pairs = [np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles]
-        pairs.append(likely[first_few(likely[:, 0], effort)])
-        links = self.test(self._tidy(np.concatenate(pairs)))
+        pairs.append(likely[first_few(likely[:, 0], _LIKELIEST) & np.isin(likely[:, 0], runs)])
+        links = self._with(links, np.concatenate(pairs))
         for _ in range(_MOST_ROUNDS):
             group = find_groups(links.runs[links.significance > SIGNIFICANT], self.n_runs)
-            tried = np.r_[links.runs, links.runs[:, ::-1]] @ [self.n_runs, 1]
-            is_open = group[likely[:, 0]] != group[likely[:, 1]]
-            if not len(
-                left := likely[is_open][~np.isin(likely[is_open] @ [self.n_runs, 1], tried)]
-            ):
+            left = self._untried(links, likely[group[likely[:, 0]] != group[likely[:, 1]]])
+            if not len(left):
                 break
-            more = self.test(self._tidy(left[first_few(group[left[:, 0]], _BRIDGES)]))
-            links = Links(*map(np.concatenate, zip(links, more, strict=True)))
+            links = self._with(links, left[first_few(group[left[:, 0]], _BRIDGES)])
         return links
+
+    def _untried(self, links: Links, pairs: Array) -> Array:
+        tried = np.r_[links.runs, links.runs[:, ::-1]] @ [self.n_runs, 1]
+        return pairs[~np.isin(pairs @ [self.n_runs, 1], tried) & (pairs[:, 0] != pairs[:, 1])]
+
+    def _with(self, links: Links, pairs: Array) -> Links:
+        """Return `links`, and those of `pairs` that are new, tested."""
+        more = self.test(self._tidy(self._untried(links, pairs)))
+        return Links(*map(np.concatenate, zip(links, more, strict=True)))
 
     def is_copy(self, pairs: Array) -> Array:
         """Flag pairs of a run and its copy, whose perfect agreement says nothing of the errors."""
@@ -110,8 +123,8 @@ class RunGraph:
         beside = (beside + beside.T).tocoo()
         excess = (beside.data - 1) / np.sqrt(size[beside.row] * size[beside.col])
         order = np.lexsort((beside.col, beside.row, -excess))
-        pairs = np.argsort(self._rank)[np.c_[beside.row, beside.col][order]]
-        return pairs[pairs[:, 0] != pairs[:, 1]]
+        order = order[beside.row[order] != beside.col[order]]
+        return np.argsort(self._rank)[np.c_[beside.row, beside.col][order]]
 
     def lay_out(self, links: Links, times: Array, fixed: Array, align: bool) -> Layout:
         """Carry each run's `times` to the root of its group, along the surest links.

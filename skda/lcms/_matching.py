@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._backend import Backend
+from skda._backend import Backend, row_blocks
 from skda._kernels.lcms.errors import MOBILITY, MZ, N_AXES, RT
 from skda._kernels.lcms.features import WINDOW_MZ
 from skda._typing import Array
@@ -16,6 +16,7 @@ from skda.annealing._slabs import FEWEST_SLABS, Rows, number_rows, send_home
 from skda.annealing._widths import Widths
 from skda.lcms._features import gather, separate_runs
 from skda.lcms._model import Model
+from skda.lcms._sample import BLOCK_PEAKS
 from skda.lcms._table import Peaks
 
 # The tags of a peak. Its run and charge share one, to save memory on large studies.
@@ -63,84 +64,82 @@ class _Space:
             self.no_mobility = np.floor(lowest / model.mobility_width - clearance)
 
     def rows(self, X: Array, peaks: Peaks) -> Rows:
-        position = np.empty(X.shape)
-        position[:, MZ] = self.widths.flatten_axis(X[:, MZ], MZ)
-        position[:, RT] = self.model.flatten_times(X[:, RT])
-        if self.model.group.any():
-            position[:, MZ] += self.stride * self.model.group[peaks.run]
-        if X.shape[1] == N_AXES:
-            flat = X[:, MOBILITY] / self.model.mobility_width
-            position[:, MOBILITY] = np.nan_to_num(flat, nan=self.no_mobility)
-        kind = peaks.run * _CHARGES + peaks.charge.view(np.uint16)
-        tags = np.column_stack([kind, peaks.intensity, number_rows(len(X), self.backend)])
-        return Rows(position, np.ones(len(X)), tags)
+        rows = Rows(np.empty(X.shape), np.ones(len(X)), np.empty((len(X), 3)))
+        rows.tags[:, _ROW] = number_rows(len(X), self.backend)
 
-    def peaks(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """Return the kernels' records of rows, their runs, and the stretch that each was moved."""
-        run, charge = np.divmod(rows.tags[:, _KIND].astype(np.int64), _CHARGES)
-        moved, X = self.stride * self.model.group[run], rows.X.copy()
-        X[:, MZ] -= moved
+        def on_block(own: slice) -> None:
+            position, tags, run = rows.X[own], rows.tags[own], peaks.run[own]
+            position[:, MZ] = self.widths.flatten_axis(X[own, MZ], MZ)
+            position[:, MZ] += self.stride * self.model.group[run]
+            position[:, RT] = self.model.flatten_times(X[own, RT])
+            if X.shape[1] == N_AXES:
+                flat = X[own, MOBILITY] / self.model.mobility_width
+                position[:, MOBILITY] = np.nan_to_num(flat, nan=self.no_mobility)
+            tags[:, _KIND] = run * _CHARGES + peaks.charge[own].view(np.uint16)
+            tags[:, _INTENSITY] = peaks.intensity[own]
+
+        self.backend.map(on_block, row_blocks(len(X), BLOCK_PEAKS))
+        return rows
+
+    def _corrected(self, rows: Rows, run: Array) -> Array:
+        """Undo `rows`."""
+        X = rows.X.copy()
+        X[:, MZ] -= self.stride * self.model.group[run]
         X[:, MZ] = self.widths.unflatten(X[:, :MOBILITY])[:, MZ]
         X[:, RT] = self.model.unflatten_times(X[:, RT])
         if X.shape[1] == N_AXES:
-            known = X[:, MOBILITY] != self.no_mobility
-            X[:, MOBILITY] = np.where(known, X[:, MOBILITY] * self.model.mobility_width, np.nan)
-        peaks = self.model.records(X, run, charge.astype(np.int16), rows.tags[:, _INTENSITY])
-        peaks["position"][:, MZ] = rows.X[:, MZ]
-        return peaks, run, moved
+            X[X[:, MOBILITY] == self.no_mobility, MOBILITY] = np.nan
+            X[:, MOBILITY] *= self.model.mobility_width
+        return X
 
-    def refine(self, rows: Rows, label: Array) -> Array:
+    def refine(self, rows: Rows, label: Array) -> tuple[Array, Features]:
         """Turn a slab's clusters into features."""
-        settings, (peaks, run, _) = self.settings, self.peaks(rows)
-        label, bounded = _split_charges(label, peaks["charge"]), np.ones(rows.X.shape[1], bool)
+        settings, model, intensity = self.settings, self.model, rows.tags[:, _INTENSITY]
+        run, charge = np.divmod(rows.tags[:, _KIND].astype(np.int64), _CHARGES)
+        X = self._corrected(rows, run)
+        peaks = model.records(X, run, charge.astype(np.int16), intensity)
+        position = peaks["position"]
+        position[:, :MOBILITY] = rows.X[:, :MOBILITY]
+        label = _split_charges(label, peaks["charge"])
         if settings.one_peak_per_run:
-            own = np.flatnonzero(~_repeats(rows))
-            cluster, n_runs = (
-                _consecutive(label[own]),
-                np.bincount(self.model.group)[self.model.group],
+            repeats, n_runs = _repeats(rows), np.bincount(model.group)[model.group]
+            own = ~repeats if repeats.any() else slice(None)
+            cluster, label = _consecutive(label[own]), np.full(len(X), -1)
+            label[own] = separate_runs(
+                peaks[own], run[own], cluster, n_runs, self.prior, self.backend
             )
-            label, bounded = np.full(len(run), -1), self.model.given[: len(bounded)]
-            if len(own) < len(run):
-                peaks, run = peaks[own], run[own]
-            label[own] = separate_runs(peaks, run, cluster, n_runs, self.prior, self.backend)
-        label = _trim(self._known(rows.X)[:, bounded], label, settings.cutoff)
-        size = np.bincount(label + 1)[1:]
-        runs = size if settings.one_peak_per_run else _count_runs(run, label, len(size))
-        return renumber(label, (runs >= settings.min_runs) & (size >= settings.min_peaks))
-
-    def _known(self, X: Array) -> Array:
-        if X.shape[1] < N_AXES:
-            return X
-        return np.c_[
-            X[:, :MOBILITY], np.where(X[:, MOBILITY] == self.no_mobility, np.nan, X[:, MOBILITY])
+        bounded = [
+            axis for axis in range(X.shape[1]) if model.given[axis] or not settings.one_peak_per_run
         ]
+        known = np.where(np.isnan(X[:, bounded]), np.nan, position[:, bounded])
+        label = _trim(known, label, settings.cutoff)
+        size = np.bincount(label + 1)[1:]
+        n_runs = size if settings.one_peak_per_run else _count_runs(run, label, len(size))
+        kept = (n_runs >= settings.min_runs) & (size >= settings.min_peaks)
+        label, count = renumber(label, kept), np.count_nonzero(kept)
 
-    def describe(self, part: Part) -> Features:
-        held, count = np.flatnonzero(part.label >= 0), len(part.clusters.mass)
-        rows, label = part.rows.take(held), part.label[held]
-        (peaks, run, moved), X = self.peaks(rows), rows.X[:, :MOBILITY].copy()
-        peaks["position"][:, MZ] = X[:, MZ] = X[:, MZ] - moved
-        X[:, RT] = self.model.unflatten_times(X[:, RT]) / self.widths.scale[RT]
-        mean, _ = cluster_means(X, rows.weight, label, count)
-        scatter = [np.bincount(label, (X[:, i] - mean[:, i][label]) ** 2, count) for i in (MZ, RT)]
+        position[:, MZ] -= self.stride * model.group[run]
+        records, group = gather(peaks, label, count), np.empty(count + 1, np.int64)
+        group[label] = model.group[run]
+        plain = np.c_[position[:, MZ], X[:, RT] / self.widths.scale[RT]]
+        charge = np.where(records["charge"] == model.charges(np.array(0)), 0, records["charge"])
+        mean_intensity = _known_means(intensity, label, count)
+        moments = _moments(plain, intensity, label, count)
+        return label, Features(records, *moments, charge, n_runs[kept], mean_intensity, group[:-1])
 
-        intensity = rows.tags[:, _INTENSITY]
-        weight = np.where(intensity > 0, intensity, 0)
-        # A feature with no intensities at all falls back on equal weights.
-        weight[(np.bincount(label, weight, count) == 0)[label]] = 1
-        weighted, _ = cluster_means(X, weight, label, count)
-        records, group = gather(peaks, label, count), np.empty(count, np.int64)
-        group[label] = self.model.group[run]
-        charge = np.where(
-            records["charge"] == self.model.charges(np.array(0)), 0, records["charge"]
-        )
-        n_runs = records["size"].astype(np.int64)
-        if not self.settings.one_peak_per_run:
-            n_runs = _count_runs(run, label, count)
-        known = _known_means(intensity, label, count)
-        return Features(
-            records, mean, np.transpose(scatter), weighted, charge, n_runs, known, group
-        )
+
+def _moments(X: Array, intensity: Array, label: Array, count: int) -> tuple[Array, Array, Array]:
+    """Return the features' means, their sums of squares, and their means weighted by intensity."""
+    slot, weight = label + 1, np.where(intensity > 0, intensity, 0)
+    # A feature with no intensities at all falls back on equal weights.
+    weight[(np.bincount(slot, weight, count + 1) == 0)[slot]] = 1
+    mean, _ = cluster_means(X, np.ones(len(X)), label, count)
+    scatter, weighted, total = np.empty_like(mean), mean.copy(), np.bincount(slot, weight)[1:]
+    for axis in (MZ, RT):
+        offset = X[:, axis] - np.append(mean[:, axis], 0.0)[label]
+        scatter[:, axis] = np.bincount(slot, offset**2)[1:]
+        weighted[:, axis] += np.bincount(slot, weight * offset)[1:] / total
+    return mean, scatter, weighted
 
 
 def match(
@@ -159,7 +158,7 @@ def match(
     rules = Rules(Widths.unit(X.shape[1]), cutoff, 1, space.refine, fewest_slabs)
     parts, history = anneal_slabs(space.rows(X, peaks), rules, backend, progress)
 
-    described = chain(*backend.gather(backend.map(space.describe, parts)))
+    described = chain(*backend.gather([tuple(part.details) for part in parts]))
     features = Features(*map(np.concatenate, zip(*described, strict=True)))
     ties = features.records["mean"][:, MOBILITY], features.group, features.charge
     order = np.lexsort((*ties, features.mean[:, RT], features.mean[:, MZ]))
