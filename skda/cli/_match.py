@@ -33,12 +33,18 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
     if arguments.min_run_share is not None:
         reason = "in too few runs for min_run_share="
     console.leave_out(f"{reason} (feature -1 in peaks.csv)", len(peaks) - n_matched)
-    in_mz = f"{matcher.mz_da:g} Da" if matcher.mz_ppm_ is None else f"{matcher.mz_ppm_:.3g} ppm"
+    n_cells = matcher.n_clusters_ * n_runs
+    empty = 1 - matcher.consensus_["n_runs"].sum() / n_cells if n_cells else None
     console.summarise(
         f"Matched {n_matched:,} of {count(len(peaks), 'peak')} from {count(n_runs, 'run')} into "
         f"{count(matcher.n_clusters_, 'feature')}.",
-        f"Tolerances: {in_mz} and {matcher.rt_tolerance_:.3g} s.",
+        _tolerances(matcher),
     )
+    if empty is not None and n_runs > 1:
+        console.summarise(
+            f"False matches, by decoys: {matcher.false_match_rate_:.1%} of matched pairs. "
+            f"Empty cells: {empty:.1%} of the table of features by runs."
+        )
     console.summarise_left_out()
 
     found = {
@@ -47,11 +53,22 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
         "n_features": matcher.n_clusters_,
         "mz_ppm": matcher.mz_ppm_,
         "rt_tolerance": matcher.rt_tolerance_,
+        "mz_da": matcher.mz_da_,
+        "mobility_tolerance": matcher.mobility_tolerance_,
+        "false_match_rate": matcher.false_match_rate_,
+        "empty_share": empty,
     }
     with writing(arguments, console, output, [matcher], found) as results:
         _write_tables(results, study, matcher)
         _write_consensus(results, study, matcher)
         _draw(results, matcher)
+
+
+def _tolerances(matcher: PeakMatcher) -> str:
+    in_mz = f"{matcher.mz_da_:.3g} Da" if matcher.mz_da_ else f"{matcher.mz_ppm_:.3g} ppm"
+    mobility = matcher.mobility_tolerance_
+    in_mobility = f", and {mobility:.3g} in ion mobility" if mobility else ""
+    return f"Tolerances: {in_mz} and {matcher.rt_tolerance_:.3g} s{in_mobility}."
 
 
 def _read(arguments: Namespace, console: Console) -> Study:
@@ -83,10 +100,8 @@ def _write_tables(results: Results, study: Study, matcher: PeakMatcher) -> None:
     results.table("peaks.csv", with_matches(peaks, labels, matcher.corrected_))
     results.table("drift.csv", matcher.drift_)
 
-    offsets, codes = matcher.mz_offsets_, peaks["run"].cat.codes.to_numpy()
-    runs = offsets.to_frame("mz_offset_da" if matcher.mz_ppm_ is None else "mz_offset_ppm")
-    runs.insert(0, "n_peaks", np.bincount(codes, minlength=len(runs)))
-    runs.insert(1, "n_matched", np.bincount(codes[labels >= 0], minlength=len(runs)))
+    runs, unit = matcher.runs_, "da" if matcher.mz_ppm_ is None else "ppm"
+    runs.insert(2, f"mz_offset_{unit}", matcher.mz_offsets_)
     results.table("runs.csv", runs)
 
 
@@ -110,3 +125,5 @@ def _draw(results: Results, matcher: PeakMatcher) -> None:
         ax.set(xlabel="measured retention time (s)", ylabel="drift (s)")
     with results.axes("annealing.png") as ax:
         plot.cluster_counts(matcher, ax=ax)
+    with results.figure("quality.png", (14, np.clip(2.5 + len(matcher.runs_) / 8, 4, 8))) as figure:
+        plot.run_quality(matcher, figure=figure).axes[1].set_xlabel("spread in retention time (s)")

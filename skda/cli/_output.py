@@ -18,6 +18,7 @@ NAMES = {
     "match": (
         *("features.csv", "intensities.csv", "peaks.csv", "runs.csv", "drift.csv"),
         *("gnps.csv", "features.consensusXML", "peaks.png", "drift.png", "annealing.png"),
+        "quality.png",
     ),
     "patterns": ("series.csv", "patterns.csv", "patterns.png"),
     "segment": (

@@ -91,10 +91,13 @@ def _match(commands: Any) -> None:
     add("--rt-tolerance SECONDS", "retention time tolerance, after alignment", **tolerance)
     add("--cutoff C", "tolerances from a peak to its feature, at most", type=_POSITIVE, default=2)
     add("--min-run-share SHARE", "keep features in this share of the runs", type=number(0, 1))
-    add("--no-align", "do not correct drift and m/z offsets", dest="align", action="store_false")
+    add("--no-align", "match all runs together, as measured", dest="align", action="store_false")
     several_peaks = {"dest": "one_peak_per_run", "action": "store_false"}
     add("--no-one-peak-per-run", "let a feature hold several peaks of a run", **several_peaks)
     add("--weighted-centers", "weight the features' centres by intensity")
+    unknown = "whether a peak of unknown charge may join a known one"
+    add("--unknown-charge", unknown, choices=["any", "apart"], default="any")
+    add("--mobility-tolerance T", "ion mobility tolerance, in the column's unit", **tolerance)
 
     command.section("reading")
     roles = "of mz, rt, run, charge, intensity, id or mobility (run= ignores it); repeatable"

@@ -13,9 +13,10 @@ _TIME_INTERVALS, _MZ_INTERVALS = 48, 8
 _TIME_STIFFNESS, _MZ_STIFFNESS = 1.0, 1e3
 # No two gradients differ this much in length, so such a run has its times in another unit.
 OTHER_UNIT = 12.0
-# A curve that turns straight while its pairs are still vague would never find its bends. So it may
-# always bend by this part of the gradient an interval, down to a stiffness of a few anchors.
-_LEAST_BEND, _STIFF_ENOUGH = 1e-3, 3.0
+# A curve that turns straight while it is still vague would never find its bends. So while its doubt
+# is this part of a pair's variance, it may bend by this part of the gradient an interval, down to a
+# stiffness of a few anchors.
+_VAGUE, _LEAST_BEND, _STIFF_ENOUGH = 0.1, 1e-3, 3.0
 _PATH_ERROR = 0.01  # as a share of a run's peaks
 _SETTLING = 0.25  # one step shrinks a doubt no further, so that chance pairs cannot catch a curve
 _FLATTEST = 0.05  # of a curve's mean slope: above 0, so that it keeps the order of elution
@@ -70,9 +71,9 @@ class Alignment:
     def set_doubt(self, runs: Array, variance: Array | float) -> None:
         self.doubt[runs] = self._first_doubt[runs] = variance
 
-    def mean_doubt(self) -> Array:
+    def mean_doubt(self, runs: Array | slice = slice(None)) -> Array:
         """Return the variance of each run's curve, over its peaks."""
-        return np.average(self.doubt, 1, self._busy)
+        return np.average(self.doubt[runs], 1, self._busy[runs])
 
     @property
     def curves(self) -> Curves:
@@ -121,9 +122,9 @@ class Alignment:
         times, aligned = self.times[runs], self.aligned_times[runs]
         slope = _slopes(times, aligned, weight + 1e-9)[:, None]
         line = slope * (times - times[:, :1]) + aligned[:, :1]
-        stiffest = np.maximum(
-            variance[:, RT] / (_LEAST_BEND * np.ptp(aligned, axis=1)) ** 2, _STIFF_ENOUGH
-        )
+        stiffest = variance[:, RT] / (_LEAST_BEND * np.ptp(aligned, axis=1)) ** 2
+        is_vague = self.mean_doubt(runs) > _VAGUE * variance[:, RT]
+        stiffest = np.where(is_vague, np.maximum(stiffest, _STIFF_ENOUGH), np.inf)
         bent, doubt = self._time_splines.fit(
             runs, weight, weight * (aligned - line) - error, variance[:, RT], stiffest
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from skda._backend import Backend, row_blocks
 from skda._kernels.lcms import anchors as kernels
-from skda._kernels.lcms.errors import MZ, N_AXES, N_TRENDS, RT, peak_variances
+from skda._kernels.lcms.errors import MZ, N_AXES, N_TRENDS, RT, Noise, peak_variances
 from skda._kernels.lcms.tallies import ELUTION_STEPS, POINTS, REACH, TALLY, Peaks, correct_peaks
 from skda._typing import Array
 from skda.lcms._alignment import Alignment
@@ -36,7 +36,7 @@ class Pairing:
         sample, n_peaks = self.sample, len(self.sample.mz)
         self.X = np.empty_like(sample.X)  # as last corrected
         self._peaks = Peaks(
-            *(sample.start, sample.charge, sample.in_band, sample.X),
+            *(sample.start, sample.charge, sample.in_band),
             variance=np.empty((n_peaks, N_AXES)),
             doubt=np.empty(n_peaks),
             bins=np.empty((n_peaks, N_TRENDS), np.uint8),
@@ -52,7 +52,8 @@ class Pairing:
 
     def weigh(self, scatter: Scatter, tallied: Array) -> Anchors:
         """Correct the peaks by the alignment as it stands, and weigh their pairs."""
-        self._scatter, self._elution, sizes = scatter, self._correct(scatter), self.sample.sizes
+        self._scatter, sizes = scatter, self.sample.sizes
+        self._correct(scatter.noise)
         # Isomers tend to elute together. Across runs they look like errors with a tail, but within
         # one they are surely different compounds. So a few runs are also linked to themselves.
         runs = np.lexsort((self.sample.mz[np.maximum(self.sample.start[1:] - 1, 0)], -sizes))
@@ -85,7 +86,7 @@ class Pairing:
         return links
 
     def by_chance(self, chosen: Array, units: Units) -> tuple[Array, Array]:
-        """Return the mean pairs and evidence of the `chosen` links with one run's masses shifted."""
+        """Return the mean pairs and evidence of `chosen` links, with one run's masses shifted."""
         decoys, found = self.X.copy(), []
         for mz in decoy_masses(self.sample.mz):
             decoys[:, MZ] = self.X[:, MZ] + units.mz(mz) - self.sample.X[:, MZ]
@@ -97,25 +98,25 @@ class Pairing:
         links["first"], links["second"] = pairs.T
         return links
 
-    def _correct(self, scatter: Scatter) -> Array:
-        """Fill in the peaks, and return the share of each run that has eluted by each step."""
-        X, peaks, noise, run = self.X, self._peaks, scatter.noise, self.sample.run
-        curves, cell = self._alignment.curves, np.empty(len(X), np.int64)
+    def _correct(self, noise: Noise) -> None:
+        X, peaks, run, curves = self.X, self._peaks, self.sample.run, self._alignment.curves
 
         def on_block(rows: slice) -> None:
-            measured, doubt = peaks.measured[rows], peaks.doubt[rows]
+            measured, doubt = self.sample.X[rows], peaks.doubt[rows]
             correct_peaks(measured, run[rows], curves, noise, X[rows], doubt, peaks.points[rows])
             peak_variances(X[rows], run[rows], noise, peaks.variance[rows], peaks.bins[rows])
             peaks.variance[rows, RT] += doubt
-            place = (X[rows, RT] - noise.low[RT]) / (noise.high[RT] - noise.low[RT]) * ELUTION_STEPS
-            cell[rows] = run[rows] * ELUTION_STEPS + np.clip(place, 0, ELUTION_STEPS - 1).astype(
-                int
-            )
 
         self.backend.map(on_block, row_blocks(len(X), BLOCK_PEAKS))
-        counts = np.bincount(cell, minlength=len(curves.times) * ELUTION_STEPS)
+
+    def _elution(self, times: Array) -> Array:
+        """Return the share of each run that has eluted by each step of the gradient."""
+        low, high = self._scatter.noise.low[RT], self._scatter.noise.high[RT]
+        step = np.clip((times - low) * (ELUTION_STEPS / (high - low)), 0, ELUTION_STEPS - 1)
+        cell, n_runs = self.sample.run * ELUTION_STEPS + step.astype(int), len(self.sample.sizes)
+        counts = np.bincount(cell, minlength=n_runs * ELUTION_STEPS).reshape(n_runs, -1)
         # One more peak is spread evenly, so that no step is empty.
-        eluted = np.cumsum(counts.reshape(-1, ELUTION_STEPS) + 1 / ELUTION_STEPS, axis=1)
+        eluted = np.cumsum(counts + 1 / ELUTION_STEPS, axis=1)
         return np.pad(eluted / eluted[:, -1:], ((0, 0), (1, 0)))
 
     def _pass(self, X: Array, Y: Array, links: Array) -> tuple[Array, Array]:
@@ -131,7 +132,7 @@ class Pairing:
             same_mass=self._same_mass,
             start=scatter.noise.low[RT],
             span=scatter.noise.high[RT] - scatter.noise.low[RT],
-            elution=self._elution,
+            elution=self._elution(Y[:, RT]),
         )
         sure = np.zeros(len(X) + 1, np.uint8)
 

@@ -16,19 +16,27 @@ from skda._typing import Array
 from skda.lcms._alignment import Alignment, time_grids
 from skda.lcms._anchors import Pairing
 from skda.lcms._links import SIGNIFICANT, Links, RunGraph, find_groups, first_few
-from skda.lcms._noise import DEVIATIONS, Scatter, first_scatter, refit, refit_levels
+from skda.lcms._noise import (
+    DEVIATIONS,
+    MEAN_TO_DEVIATION,
+    Scatter,
+    first_scatter,
+    refit,
+    refit_levels,
+)
 from skda.lcms._paths import BEYOND_DOUBT
 from skda.lcms._sample import Units
 from skda.lcms._shifts import best_shift
 
 _FEWEST_PAIRS, _FEWEST_ON_SECOND_TRY = 8, 3
 _LEAST_SHARE = 0.02  # of the smaller run. Unrelated samples share that much: solvent, keratin.
+_CLEARLY = 2.5  # times those least numbers
 # Log likelihood ratios, above what a curve gains by bending to chance. A run of a study that holds
 # together needs less, if its masses are about as precise as those of the rest.
 _CONVINCING, _PLAUSIBLE, _AS_PRECISE = 20.0, 10.0, 2.0
 _SECOND_PARTNERS = 3
 _SECOND_DOUBT = 0.04  # of the gradient: how far such a run is first taken to have drifted
-_HARM = 0.02  # of the evidence: a smaller loss is noise in a curve that had nothing to correct
+_HARM = 0.02  # of its pairs, and one a link: less is noise in a curve that had nothing to correct
 _MOST_STEPS, _FEWEST_STEPS = 30, 3
 _SETTLED = 0.01  # the relative change in a step
 _SHARE_STEPS = 8
@@ -70,7 +78,11 @@ class Calibration:
             self._settle()
         if align:
             self._try_again()
-        self.harmed = self._harmed()
+        if (harmed := self._harmed()).any():  # their paths may have misled them, so start afresh
+            self.alignment.leave_as_measured(harmed)
+            self._settle()
+            harmed = self._harmed()
+        self.harmed = harmed
         self.aligned = (self.group >= 0) & ~self.harmed & align
         if self.harmed.any():
             self.alignment.leave_as_measured(self.harmed)
@@ -111,7 +123,7 @@ class Calibration:
             self._weigh()
             tally = self.anchors.tally
             # The pairs, those among them that are clear of doubt, and the sizes of their errors.
-            now = np.r_[tally["errors"].sum(axis=(0, 2)), tally["after"].sum(axis=0)][[0, 1, 3, 4]]
+            now = np.r_[tally["errors"].sum(axis=(0, 2)), tally["gaps"].sum(axis=0)][[0, 1, 3, 4]]
             calm = (np.abs(now - before) <= _SETTLED * now).all() and step >= _FEWEST_STEPS
             if calm or now[0] < 1 or step == _MOST_STEPS:
                 return
@@ -127,9 +139,9 @@ class Calibration:
                 )
                 self._centre()
 
-    def _has_pairs(self, fewest: int) -> Array:
+    def _has_pairs(self, fewest: int, times: float = 1.0) -> Array:
         smaller = self.sample.sizes[self.pairing.links].min(axis=1)
-        return self.anchors.pairs >= np.maximum(fewest, _LEAST_SHARE * smaller)
+        return self.anchors.pairs >= times * np.maximum(fewest, _LEAST_SHARE * smaller)
 
     def _decoy_evidence(self, doubtful: Array) -> Array:
         """Return what the `doubtful` links would show with one run's masses shifted, if above 0."""
@@ -139,7 +151,7 @@ class Calibration:
         return np.maximum(mean, 0)
 
     def _likeliest_partners(self) -> Array:
-        """Return the pairs tried for the runs that have no link, with that run first, best first."""
+        """Return the pairs tried for runs that have no link, with that run first, best first."""
         both_ways = np.r_[self.tried.runs, self.tried.runs[:, ::-1]]
         pairs = both_ways[np.argsort(-np.tile(self.tried.significance, 2), kind="stable")]
         return pairs[(self.group[pairs[:, 0]] < 0) & ~self.fixed[pairs[:, 0]]]
@@ -184,16 +196,35 @@ class Calibration:
             self._settle()
 
     def _harmed(self) -> Array:
-        """Flag the runs that agree clearly better with their partners as measured than as aligned."""
+        """Flag runs that have clearly more partners as measured than as aligned."""
         links, n_runs, measured = self.pairing.links, self.graph.n_runs, self.X.copy()
         if not self.align or not len(links):
             return np.zeros(n_runs, bool)
         measured[:, :MOBILITY] = self.sample.X[:, :MOBILITY]
         sides = (measured, self.X), (self.X, measured)
-        found = [self.pairing.suppose(*both, np.arange(len(links)))["evidence"] for both in sides]
+        found = [self.pairing.suppose(*both, np.arange(len(links)))["pairs"] for both in sides]
         unaligned = np.bincount(links.T.ravel(), np.concatenate(found), n_runs)
-        aligned = np.bincount(links.ravel(), np.repeat(self.anchors.evidence, 2), n_runs)
-        return (unaligned > (1 + _HARM) * aligned + _CONVINCING) & ~self.fixed
+        aligned = np.bincount(links.ravel(), np.repeat(self.anchors.pairs, 2), n_runs)
+        return (unaligned > (1 + _HARM) * aligned + self._degree) & ~self.fixed
+
+    def final_groups(self, partner: Array) -> Array:
+        """Number the groups from 0. A run with no link goes with its likeliest `partner`."""
+        linked = self.group >= 0
+        # Where even the links that hold barely do, the lack of one shows nothing.
+        if np.sum(self._has_pairs(_FEWEST_PAIRS, _CLEARLY)) <= len(self.pairing.links) / 4:
+            return np.zeros(len(linked), np.int64)
+        largest = np.bincount(self.group[linked]).argmax()
+        beside = np.where((partner >= 0) & linked[partner], self.group[partner], largest)
+        return np.unique(np.where(linked, self.group, beside), return_inverse=True)[1]
+
+    def spreads(self) -> tuple[Array, Array]:
+        """Return each run's deviation in m/z and time from its compounds', before and after."""
+        tally, sample = self.anchors.tally, self.sample
+        pairs = np.where(self.anchors.peaks > 0, tally["pairs"], np.nan)
+        after = MEAN_TO_DEVIATION * tally["gaps"][:, :MOBILITY] / pairs[:, None]
+        moved = (sample.X[:, axis] - self.X[:, axis] for axis in (MZ, RT))
+        squares = np.transpose([np.bincount(sample.run, by**2, len(pairs)) for by in moved])
+        return np.sqrt(after**2 + squares / np.maximum(sample.sizes, 1)[:, None]), after
 
     def units(self) -> Units:
         """Return the units of the sample, with each run's offset in level taken in."""
@@ -213,7 +244,8 @@ class Calibration:
             pairing = Pairing(self.alignment, links, self.backend)
             for _ in range(_SHARE_STEPS):
                 pairs = pairing.weigh(scatter, np.zeros(len(links), bool)).pairs
-            excess = pairs - pairing.by_chance(np.arange(len(links)), self.graph.units)[0]
+            chance, _ = pairing.by_chance(np.arange(len(links)), self.graph.units)
+            excess = pairs - chance - 2 * np.sqrt(chance)
             run, partner[links[:, 0]] = links.T
             share[run] = (np.maximum(excess, 0) + 0.5) / (self.sample.sizes[run] + 1)
         return partner, share

@@ -33,7 +33,7 @@ class Splines:
         variance: Array,
         stiffest: Array | float = _STIFFNESS[1],
     ) -> tuple[Array, Array]:
-        """Return the curves of `runs` and their variances, from their anchors' sums at each grid point.
+        """Return the curves of `runs` and their variances, from sums at each grid point.
 
         `weight` counts anchors of that `variance`, and `target` adds up their weighted values.
         """

@@ -22,6 +22,25 @@ _SHIFT = 12.0  # in tolerances: clear of a compound's own peaks, and still among
 _BUCKETS = 4096
 
 
+def _decoys(X: Array, model: Model, backend: Backend) -> Array:
+    """Move peaks in time, wrapping round, or in m/z if the gradient is too short for that."""
+    widths, moved = model.tolerances.widths(), X.copy()
+    flat = np.c_[widths.flatten_axis(X[:, MZ], MZ), model.flatten_times(X[:, RT])]
+    low = backend.min(flat.min(axis=0, initial=np.inf))
+    high = backend.max(flat.max(axis=0, initial=-np.inf))
+    axis = RT if high[RT] - low[RT] >= min(_SHIFT, high[MZ] - low[MZ]) else MZ
+    first, last = low[axis], high[axis]
+    if axis == MZ:  # each stays in its own stretch, as only some of those were taken
+        stretch = np.floor(flat[:, MZ] / _STRETCH) * _STRETCH
+        first, last = np.maximum(stretch, first), np.minimum(stretch + _STRETCH, last)
+    length = np.maximum(last - first, _SHIFT)
+    flat[:, axis] = first + (flat[:, axis] - first + np.minimum(_SHIFT, length / 2)) % length
+    moved[:, axis] = (
+        widths.unflatten(flat)[:, MZ] if axis == MZ else model.unflatten_times(flat[:, RT])
+    )
+    return moved
+
+
 def false_match_rate(
     X: Array, peaks: Peaks, model: Model, settings: Settings, backend: Backend
 ) -> float:
@@ -35,15 +54,7 @@ def false_match_rate(
     backend.map(classify, row_blocks(len(X), BLOCK_PEAKS))
     filled = np.cumsum(backend.sum(np.bincount(bucket, minlength=_BUCKETS)))
     rows = np.flatnonzero(bucket <= np.searchsorted(filled, max(_PEAKS, _SHARE * filled[-1])))
-    both, is_decoy = np.r_[X[rows], X[rows]], np.repeat([False, True], len(rows))
-    times = model.flatten_times(X[rows, RT])
-    low, high = backend.min(times.min(initial=np.inf)), backend.max(times.max(initial=-np.inf))
-    # Times wrap round, unless the gradient is so short that a decoy would land on its original.
-    length = max(high - low, _SHIFT)
-    both[is_decoy, RT] = model.unflatten_times(
-        low + (times - low + min(_SHIFT, length / 2)) % length
-    )
-
+    both = np.r_[X[rows], _decoys(X[rows], model, backend)]
     labels, features, _ = match(
         both, peaks.take(np.r_[rows, rows]), model, settings, backend, fewest_slabs=2
     )

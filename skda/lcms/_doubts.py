@@ -11,7 +11,7 @@ from skda.lcms._calibration import Calibration
 from skda.lcms._model import Model
 
 _MOST_NAMES = 8
-_ALMOST_NOTHING = 0.05  # of a run's peaks
+_ALMOST_NOTHING = 0.075  # of the share of peaks that other runs have in common
 _MANY_FALSE = 0.5  # of the matched pairs
 _FEWEST_FEATURES = 50  # for that rate to mean much
 # What a run's times may have been multiplied by, against those of the others.
@@ -48,7 +48,9 @@ def in_other_unit(runs: list[Any], slope: Array, aligned: Array) -> None:
         )
 
 
-def about_runs(runs: list[Any], sizes: Array, found: Calibration, own_share: Array) -> None:
+def about_runs(
+    runs: list[Any], sizes: Array, found: Calibration, group: Array, own_share: Array
+) -> None:
     """Warn of runs that could not be aligned, or share nothing, or are in another unit."""
     if np.count_nonzero(sizes) < 2 or not found.align:
         return
@@ -57,30 +59,29 @@ def about_runs(runs: list[Any], sizes: Array, found: Calibration, own_share: Arr
         _warn(
             f"Aligning run {_names(runs, found.harmed)} lost matches, so it was left as measured."
         )
-    if (alone := own_share < _ALMOST_NOTHING).any():
+    if (alone := own_share < _ALMOST_NOTHING * found.scatter.share).any():
         _warn(
             f"Run {_names(runs, alone)} shares no more compounds with any other than chance would "
             "give, so almost none of its peaks are matched. Check that it belongs to this study, "
             "or match as measured with align=False and your own tolerances."
         )
-    groups, first = np.unique(found.group, return_index=True)
-    if (groups >= 0).sum() > 1:
+    _, first = np.unique(group, return_index=True)
+    if len(first) > 1:
         _warn(
-            f"The runs fall into {(groups >= 0).sum()} groups that share no compounds, as fractions "
+            f"The runs fall into {len(first)} groups that share no compounds, as fractions "
             "do. Each was aligned and matched by itself. They begin with the runs "
-            f"{_names(runs, np.isin(np.arange(len(runs)), first[groups >= 0]))}."
+            f"{_names(runs, np.isin(np.arange(len(runs)), first))}."
         )
     in_other_unit(runs, found.alignment.slopes(), found.aligned)
 
 
-def guessed_tolerances(model: Model, *, measured: bool) -> None:
+def guessed_tolerances(model: Model, basis: str) -> None:
     used = [f"mz_ppm={model.mz_ppm:.3g}"] if not model.given[0] else []
     used += [f"rt_tolerance={model.tolerances.rt:.3g}"] if not model.given[1] else []
     if used:
-        source = "from the peaks that are nearest in mass" if measured else "as a guess"
         _warn(
             f"Too few peaks recur across runs to estimate tolerances. Using {' and '.join(used)}, "
-            f"{source}; set your own if you know them."
+            f"from {basis}; set your own if you know them."
         )
 
 

@@ -265,7 +265,7 @@ class PeakMatcher(Clusterer):
         """A DataFrame with one row a feature.
 
         Its columns are `mz`, `rt`, `charge`, `mz_spread_ppm` and `rt_spread` (standard
-        deviations), `n_runs`, `n_peaks`, `intensity` (the mean) and, if the peaks had it, `mobility`.
+        deviations), `n_runs`, `n_peaks`, `intensity` (the mean) and any `mobility`.
         """
         pandas, _ = self._pandas()
         model, features = Model.from_builtins(self._model_), Features(**self._features_)
@@ -320,9 +320,9 @@ class PeakMatcher(Clusterer):
         """A DataFrame with one row a run, which tells how well it was aligned and matched.
 
         Its columns are `n_peaks`, `n_matched` and `share_matched`; `anchors`, the sampled peaks
-        with a sure partner; their standard deviations `rt_spread_before` and `rt_spread_after`
-        alignment, and likewise `mz_spread_before` and `mz_spread_after` (in ppm, or in Da with
-        `mz_da`); whether it was `aligned`; and its `group` of runs that share compounds.
+        with a sure partner; their standard deviations from their compounds, `rt_spread_before` and
+        `rt_spread_after` alignment, and likewise `mz_spread_before` and `mz_spread_after` (in ppm,
+        or in Da with `mz_da`); whether it was `aligned`; and its `group` of runs.
         """
         pandas, runs = self._pandas()
         table = pandas.DataFrame(self._report_, runs)

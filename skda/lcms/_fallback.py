@@ -2,54 +2,64 @@
 
 import numpy as np
 
-from skda._kernels.lcms.errors import MZ, RT
+from skda._kernels.lcms.errors import MOBILITY, MZ, RT
 from skda._typing import Array
 from skda.lcms._links import Links
-from skda.lcms._sample import Sample
+from skda.lcms._sample import Sample, decoy_masses
 
-# Only where no two runs have a mass in common: in ppm, and in the unit of the times.
-LAST_RESORT = np.array([10.0, 30.0])
+# Only where no mass turns up twice: in ppm, and in the unit of the times.
+_LAST_RESORT = (10.0, 30.0)
 _MOST_LINKS = 32
 _LIMITS = 2.0 ** np.arange(-14, 1.5, 0.5)  # in Da, from the best Orbitrap to the worst ion trap
-_DECOY_SHIFTS = 1.0005 * np.array([-7, -5, 5, 7])  # whole masses of organic ions, past isotopes
 _CONVINCING = 4.0  # a log likelihood ratio
 _WIDEST_RT = 0.1  # of the gradient: a few pairs further apart are likelier isomers than drift
 
 
-def nearest_mass_tolerances(sample: Sample, tried: Links) -> Array | None:
-    """Return tolerances from peaks whose nearest mass in another run beats chance, if any do.
+def fallback_tolerances(sample: Sample, tried: Links) -> tuple[Array, str]:
+    """Return tolerances of m/z and time in the units of the sample, and what they rest on."""
+    links = tried.runs[np.argsort(-tried.significance, kind="stable")[:_MOST_LINKS]]
+    if (found := _from_nearest_masses(sample, links)) is not None:
+        widest = max(_WIDEST_RT * np.ptp(sample.X[:, RT]), _LAST_RESORT[RT])
+        return np.minimum(found, [np.inf, widest]), "the masses that are nearest across runs"
+    # Isomers and background ions repeat a mass within one run, though at any time.
+    runs = np.flatnonzero(sample.sizes > 1)
+    runs = runs[np.argsort(-sample.sizes[runs], kind="stable")[:_MOST_LINKS]]
+    if (found := _from_nearest_masses(sample, np.c_[runs, runs])) is not None:
+        return np.array([found[MZ], _LAST_RESORT[RT]]), "the masses that repeat within a run"
+    return np.array(_LAST_RESORT), "nothing but the rounding, since no mass turns up twice"
 
-    They are in the units of the sample, and are widened where such pairs are few.
-    """
-    gaps, errors, expected = [], [], np.zeros(len(_LIMITS))
-    for first, second in tried.runs[np.argsort(-tried.significance, kind="stable")[:_MOST_LINKS]]:
+
+def _from_nearest_masses(sample: Sample, links: Array) -> Array | None:
+    """Return tolerances from peaks whose nearest mass beats chance, widened where they are few."""
+    gaps, errors, expected = [np.empty(0)], [], np.full(len(_LIMITS), 1e-300)
+    for first, second in links:
         mz, other = sample.mz[sample.of(first)], sample.mz[sample.of(second)]
         nearest = _nearest(other, mz)
+        if first == second:
+            below, above = np.diff(mz, prepend=-np.inf), np.diff(mz, append=np.inf)
+            nearest = np.arange(len(mz)) + np.where(below < above, -1, 1)
         gaps.append(np.abs(other[nearest] - mz))
+        if first == second:  # a feature finder may give one number to several peaks
+            gaps[-1][gaps[-1] == 0] = np.inf
         errors.append(
-            sample.X[sample.of(first), : RT + 1] - sample.X[sample.of(second)][nearest, : RT + 1]
+            (sample.X[sample.of(first)] - sample.X[sample.of(second)][nearest])[:, :MOBILITY]
         )
-        decoys = (mz[:, None] + _DECOY_SHIFTS).ravel()
-        by_decoys = _count_within(np.abs(other[_nearest(other, decoys)] - decoys)) / len(
-            _DECOY_SHIFTS
-        )
+        decoys = decoy_masses(mz)
+        by_decoys = _count_within(np.abs(other[_nearest(other, decoys)] - decoys)) / len(decoys)
         # A few decoys may all miss, so chance is at least that of evenly spread masses.
         expected += np.maximum(
             by_decoys, -len(mz) * np.expm1(-2 * _LIMITS * len(other) / other[-1])
         )
-    if not gaps:
-        return None
     gap = np.concatenate(gaps)
     found = np.maximum(_count_within(gap), expected)
     evidence = found * np.log(found / expected) - (found - expected)
-    if evidence.max() < _CONVINCING:
+    # Within a run, each pair was counted from both ends.
+    if not len(links) or evidence.max() < _CONVINCING * (1 + (links[0, 0] == links[0, 1])):
         return None
     # The best limit cuts off the far half of a few true pairs, so take some more.
     error = np.abs(np.concatenate(errors)[gap <= 2 * _LIMITS[evidence.argmax()]])
     # Three deviations of one peak are about three times the median difference of two.
-    tolerances = 3 * np.median(error, axis=0) * (1 + 1 / np.sqrt(len(error)))
-    widest = max(_WIDEST_RT * np.ptp(sample.X[:, RT]), LAST_RESORT[RT])
-    return np.array([tolerances[MZ], min(tolerances[RT], widest)])
+    return 3 * np.median(error, axis=0) * (1 + 1 / np.sqrt(len(error)))
 
 
 def _nearest(values: Array, wanted: Array) -> Array:
@@ -58,4 +68,4 @@ def _nearest(values: Array, wanted: Array) -> Array:
 
 
 def _count_within(gaps: Array) -> Array:
-    return np.searchsorted(np.sort(gaps), _LIMITS, "right")
+    return np.searchsorted(np.sort(gaps, axis=None), _LIMITS, "right")

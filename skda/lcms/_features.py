@@ -12,10 +12,11 @@ from skda._kernels.lcms.odds import CROWD, FEATURE, Prior
 from skda._typing import Array
 from skda.annealing._pieces import group_by
 
-MOST_CANDIDATES = 6
+_MOST_CANDIDATES = 6
 _NEIGHBOURS = 6
 _CROWD = 16  # features in a window
-_MOST_SWEEPS = 4
+_MOST_SWEEPS = 5
+_SWEEPS_AN_INDEX = 2  # features that have merged lie far from their clusters, so it is made anew
 _RESTLESS = (
     2  # after the first sweep, only features this small and those that changed are revisited
 )
@@ -46,56 +47,72 @@ def survey(features: Array, n_runs: Array, prior: Prior) -> tuple[Array, Array]:
         counts.sum(axis=1, keepdims=True) > _CROWD, np.maximum(inside, 4), 2 * half
     ).T
     others = (counts[:, 0] + 0.5) / ((width - 2 * SAME_MASS) * length)
-    # The first of its own mass may be a part of itself, and the rest must beat the window's average.
+    # The first of its own mass may be a part of itself, and the rest must beat the average.
     by_chance = 2 * SAME_MASS * others * length
     isomers = (counts[:, 1] - 1 - by_chance - np.sqrt(by_chance)) / length
     crowds, neighbours = np.empty(len(order), CROWD), np.empty(shape, np.int64)
     crowds["others"][order], crowds["isomers"][order] = (
         others,
-        np.maximum(isomers, 0) + prior.isomers,
+        np.maximum(isomers, 0),
     )
+    in_any = digamma(n_runs + prior.absence) - digamma(prior.absence)
+    crowds["isomers"] += prior.isomers * prior.absence * in_any  # of all runs, from those of one
     neighbours[order] = np.append(order, -1)[found]
     # The chance that a compound is in one given run alone, among those that are in any.
-    in_any = digamma(n_runs + prior.absence) - digamma(prior.absence)
     crowds["n_runs"], crowds["lone_odds"] = n_runs, 1 / (n_runs - 1 + prior.absence) / in_any
     return neighbours, crowds
 
 
 def separate_runs(
-    peaks: Array, run: Array, cluster: Array, n_runs: Array, prior: Prior, backend: Backend
+    peaks: Array, run: Array, label: Array, n_runs: Array, prior: Prior, backend: Backend
 ) -> Array:
-    """Return a feature for each peak, not numbered consecutively.
+    """Return a feature for each peak, not numbered consecutively, or -1.
 
-    Each peak has a cluster, and `n_runs` gives for each run the size of its group.
+    Each peak enters with a cluster, and `n_runs` gives for each run the size of its group.
     """
-    clusters, home = (
-        gather(peaks, cluster, cluster.max() + 1),
-        np.empty(cluster.max() + 1, np.int64),
-    )
-    home[cluster] = run
-    start = np.r_[0, np.cumsum(clusters["size"].astype(np.int64) + 1)]
-    index = kernels.Index(cluster, start, start[:-1] + 1, *survey(clusters, n_runs[home], prior))
-    features, label = np.zeros(start[-1], FEATURE), start[cluster]
-    features[start[:-1]] = clusters
-
-    busiest, heir = np.bincount(run).max(), np.empty(len(features), np.int64)
-    edges = np.empty(busiest * MOST_CANDIDATES, np.int64), np.empty(busiest * MOST_CANDIDATES)
-    scratch = np.empty(busiest, np.int64), np.empty(busiest), new_columns(len(features))
-    graph = kernels.Graph(np.zeros(busiest + 1, np.int64), *edges, *scratch, heir.copy())
     stays = np.zeros(len(run), bool)
-    for sweep in range(1, _MOST_SWEEPS + 1):
+    for sweep in range(_MOST_SWEEPS):
         backend.checkpoint()
+        if sweep % _SWEEPS_AN_INDEX == 0:
+            index, features, graph = _index(peaks, run, label, n_runs, prior)
+            label = index.start[index.cluster]
         rows, start = group_by(2 * run + stays, 2 * len(n_runs))
         rows, changed = np.where(stays[rows], -1 - rows, rows), np.zeros(len(features), bool)
         graph.held_by[:] = -1
-        kernels.reassign(
-            peaks, rows, start[::2].copy(), label, features, index, prior, graph, changed
-        )
-        if sweep == _MOST_SWEEPS:
+        by_run = rows, start[::2].copy()
+        kernels.reassign(peaks, *by_run, label, features, index, prior, graph, changed)
+        if sweep == _MOST_SWEEPS - 1:
             break
-        runs = np.zeros((len(features), len(n_runs) // 64 + 1), np.int64)
+        runs, heir = (
+            np.zeros((len(features), len(n_runs) // 64 + 1), np.int64),
+            np.empty_like(graph.held_by),
+        )
         kernels.merge(run, label, features, index, prior, runs, heir, changed)
-        if not changed.any():
+        if not changed.any() and sweep >= _SWEEPS_AN_INDEX:
             break
         stays = (label >= 0) & ~(changed | (features["size"] <= _RESTLESS))[label]
     return label
+
+
+def _index(
+    peaks: Array, run: Array, label: Array, n_runs: Array, prior: Prior
+) -> tuple[kernels.Index, Array, kernels.Graph]:
+    """Make a cluster of each label and each peak without one, with a slot for each of its peaks."""
+    label = np.where(label < 0, label.max() + np.cumsum(label < 0), label)
+    cluster = (np.cumsum(np.bincount(label) > 0) - 1)[label]
+    clusters, own_runs = gather(peaks, cluster, cluster.max() + 1), np.empty(cluster.max() + 1)
+    own_runs[cluster] = n_runs[run]
+    start = np.r_[0, np.cumsum(clusters["size"].astype(np.int64) + 1)]
+    index = kernels.Index(cluster, start, start[:-1] + 1, *survey(clusters, own_runs, prior))
+    features, busiest = np.zeros(start[-1], FEATURE), np.bincount(run).max()
+    features[start[:-1]] = clusters
+    graph = kernels.Graph(
+        first_edge=np.zeros(busiest + 1, np.int64),
+        feature=np.empty(busiest * _MOST_CANDIDATES, np.int64),
+        gain=np.empty(busiest * _MOST_CANDIDATES),
+        chosen=np.empty(busiest, np.int64),
+        profit=np.empty(busiest),
+        columns=new_columns(len(features)),
+        held_by=np.empty(len(features), np.int64),
+    )
+    return index, features, graph

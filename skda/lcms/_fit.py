@@ -12,10 +12,10 @@ from skda.annealing._slabs import hash_rows
 from skda.lcms import _doubts as doubts
 from skda.lcms._calibration import Calibration
 from skda.lcms._correction import Correction, average_zero, tabulate
-from skda.lcms._fallback import LAST_RESORT, nearest_mass_tolerances
+from skda.lcms._fallback import fallback_tolerances
 from skda.lcms._links import RunGraph
 from skda.lcms._model import Model, Tolerances
-from skda.lcms._noise import DEVIATIONS, FIRST_DEGREES, MEAN_TO_DEVIATION, Scatter
+from skda.lcms._noise import DEVIATIONS, FIRST_DEGREES, Scatter
 from skda.lcms._resolution import measure_resolution
 from skda.lcms._sample import Units, take_sample
 from skda.lcms._table import Peaks
@@ -37,7 +37,7 @@ def fit_model(
     if peaks.runs is None:
         return _fit_without_runs(peaks, asked, unknown_joins, backend)
     sample, units = take_sample(peaks, asked.in_da, backend)
-    resolution = measure_resolution(peaks, units, backend)
+    resolution = measure_resolution(peaks, sample, units, backend)
     graph = RunGraph(sample, units, resolution.mz_step, backend)
     wanted = np.array([asked.mz, asked.rt, asked.mobility], float) / [1, 1, units.mobility[1]]
     # If the widths shrank further where a curve fits, its other parts would fall out of reach.
@@ -45,9 +45,8 @@ def fit_model(
     found = Calibration(graph, graph.explore(), np.zeros(peaks.n_runs, bool), align, *floors)
 
     if guessed := (found.group < 0).all():
-        guess = nearest_mass_tolerances(sample, found.tried)
-        tolerances = np.append(LAST_RESORT if guess is None else guess, np.nan)
-        scatter = _with_tolerances(found.scatter, tolerances)
+        guess, basis = fallback_tolerances(sample, found.tried)
+        scatter = _with_tolerances(found.scatter, np.append(guess, np.nan))
     else:
         scatter = _allow_for_drift(found)
     scatter, given = _with_tolerances(scatter, wanted), ~np.isnan(wanted)
@@ -57,7 +56,7 @@ def fit_model(
     group, welcome = np.zeros(peaks.n_runs, np.int64), np.ones(peaks.n_runs)
     partner, own_share = found.shares_as_measured(scatter)
     if align:
-        group, welcome = _groups(found.group, partner), scatter.welcome(own_share)
+        group, welcome = found.final_groups(partner), scatter.welcome(own_share)
         welcome = np.sqrt(welcome) if guessed else welcome  # then both ends of every pair pay
     tally, (typical, time_widths) = found.anchors.tally, _typical(found, scatter, units, asked)
     model = Model(
@@ -75,8 +74,8 @@ def fit_model(
     )
     sizes = backend.sum(np.bincount(peaks.run, minlength=peaks.n_runs))
     if guessed:
-        doubts.guessed_tolerances(model, measured=guess is not None)
-    doubts.about_runs(peaks.runs, sizes, found, own_share)
+        doubts.guessed_tolerances(model, basis)
+    doubts.about_runs(peaks.runs, sizes, found, group, own_share)
     correction = tabulate(found, resolution.grid)
     average_zero(correction, found, peaks)
     return Fit(correction, model, _report(found, sizes, group))
@@ -94,14 +93,6 @@ def _fit_without_runs(
     return Fit(correction.of_runs(np.array([0])), model.of_runs(np.array([-1])), whole | counts)
 
 
-def _groups(linked_group: Array, partner: Array) -> Array:
-    """Number the groups from 0. A run with no link goes with its likeliest partner."""
-    linked = linked_group >= 0
-    largest = np.bincount(linked_group[linked], minlength=1).argmax()
-    beside = np.where((partner >= 0) & linked[partner], linked_group[partner], largest)
-    return np.unique(np.where(linked, linked_group, beside), return_inverse=True)[1]
-
-
 def _with_tolerances(scatter: Scatter, tolerances: Array) -> Scatter:
     """Give every peak these tolerances, on the axes where they are not NaN."""
     fixed, noise = ~np.isnan(tolerances), scatter.noise
@@ -112,11 +103,11 @@ def _with_tolerances(scatter: Scatter, tolerances: Array) -> Scatter:
 
 def _allow_for_drift(found: Calibration) -> Scatter:
     """Add the doubt in each curve. A run with none scatters as the others did before alignment."""
-    noise, linked, tally = found.scatter.noise, found.group >= 0, found.anchors.tally
-    by_run, seen = noise.by_run.copy(), tally[tally["pairs"] > 0]
+    noise, linked = found.scatter.noise, found.group >= 0
+    by_run, before = noise.by_run.copy(), found.spreads()[0][found.anchors.peaks > 0]
     by_run[:, RT] += found.alignment.mean_doubt()
-    before = MEAN_TO_DEVIATION * np.median(seen["before"][:, :MOBILITY].T / seen["pairs"], axis=1)
-    by_run[~linked] = np.maximum(np.median(by_run[linked], axis=0), np.append(before, 0) ** 2)
+    least = np.append(np.median(before, axis=0) ** 2, 0) if len(before) else 0.0
+    by_run[~linked] = np.maximum(np.median(by_run[linked], axis=0), least)
     return found.scatter._replace(noise=noise._replace(by_run=by_run))
 
 
@@ -148,10 +139,8 @@ def _typical(
 
 
 def _report(found: Calibration, sizes: Array, group: Array) -> dict[str, Array]:
-    tally = found.anchors.tally
-    pairs = np.where(found.anchors.peaks > 0, tally["pairs"], np.nan) / MEAN_TO_DEVIATION
-    report = {"n_peaks": sizes, "anchors": found.anchors.peaks}
+    report, (before, after) = {"n_peaks": sizes, "anchors": found.anchors.peaks}, found.spreads()
     for name, axis in (("rt", RT), ("mz", MZ)):
-        for when in ("before", "after"):
-            report[f"{name}_spread_{when}"] = tally[when][:, axis] / pairs
+        report[f"{name}_spread_before"] = before[:, axis]
+        report[f"{name}_spread_after"] = after[:, axis]
     return report | {"aligned": found.aligned, "group": group}

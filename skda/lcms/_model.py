@@ -116,7 +116,7 @@ class Model(NamedTuple):
             boldness=float(boldness),
             level_variance=min(_LEVEL_ALLOWANCE * float(self.scatter.level_variance), 1.0),
             absence=1 / float(odds(self.scatter.share)),
-            isomers=float(self.isomers / self.scatter.share),
+            isomers=float(self.isomers),
             mobility_unit=float(self.units.mobility[1] / self.mobility_width),
             cutoff=float(cutoff),
             reach=np.where(self.given[: RT + 1], 1.5 * cutoff + 0.5, widest),

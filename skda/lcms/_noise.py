@@ -31,10 +31,11 @@ _DEGREES, FIRST_DEGREES = np.array([1.5, 2, 2.5, 3, 4, 5, 7, 10, 30]), 5.0
 # Real retention times have about two. A crowd hides tails, so this many nats on the squared log of
 # the ratio keep them there, unless the pairs clearly say otherwise.
 _TIME_DEGREES, _TIME_DEGREES_WEIGHT = 2.0, 20.0
+_LIGHT_TAILS = 7.0  # from here on, all are held equally unlikely
 _SCALES = np.exp(np.linspace(-0.7, 0.7, 57))  # what one step may multiply a width by
-# A few errors lie far beyond any window: a saturated or a split peak. They get a Cauchy distribution
-# this many deviations wide. Its share is the first number with two degrees of freedom, falls as
-# their square, and never goes below the second.
+# A few errors lie far beyond any window: a saturated or a split peak. They follow a Cauchy
+# distribution of this width, in deviations. Its share is given for two degrees of freedom, and
+# falls as their square towards the least.
 _WILD_WIDTH, _WILD_SHARE, _LEAST_WILD = 8.0, 0.03, 0.0005
 _TABLE_REACH = 256  # standard deviations
 
@@ -161,7 +162,8 @@ def refit(scatter: Scatter, tally: Array, repeats: Array) -> Scatter:
 
         likelihood = _log_shares() @ errors
         if axis == RT:
-            likelihood -= _TIME_DEGREES_WEIGHT * np.log(_DEGREES[:, None] / _TIME_DEGREES) ** 2
+            far = np.log(np.minimum(_DEGREES, _LIGHT_TAILS) / _TIME_DEGREES)
+            likelihood -= _TIME_DEGREES_WEIGHT * far[:, None] ** 2
         best, scale = np.unravel_index(likelihood.argmax(), likelihood.shape)
         degrees[axis] = _DEGREES[best]
         by_run[:, axis] *= _SCALES[scale] ** 2
@@ -199,7 +201,7 @@ def refit_levels(scatter: Scatter, tally: Array, level: Array, chances: Array) -
     around = (found_around + share) / (tried_around + 1)
     recurrence = np.clip((found + _BORROWED * around) / (tried + _BORROWED), *_SHARES)
     # One more pair, at the old spread, steadies a few.
-    total = MEAN_TO_DEVIATION * tally["after"][:, LEVEL].sum() + np.sqrt(scatter.level_variance)
+    total = MEAN_TO_DEVIATION * tally["gaps"][:, LEVEL].sum() + np.sqrt(scatter.level_variance)
     deviation = total / (tally["offsets"][:, LEVEL, 0].sum() + 1)
     variance = float(np.clip(deviation**2, _LEAST_LEVEL, 1))
     return scatter._replace(level_variance=variance, share=share, recurrence=recurrence)

@@ -42,7 +42,7 @@ def align_to_features(
     n_runs, n_groups = peaks.n_runs, model.group.max() + 1
     both = _with_features(peaks, features, model, n_groups)
     sample, units = take_sample(both, model.units.in_da, backend, model.units)
-    resolution = measure_resolution(peaks, units, backend)
+    resolution = measure_resolution(both, sample, units, backend)
     graph = RunGraph(sample, units, resolution.mz_step, backend)
     pairs = np.transpose(np.nonzero(np.outer(sample.sizes[:n_runs], sample.sizes[n_runs:])))
     tried = graph.test(pairs + np.array([0, n_runs]))
@@ -56,9 +56,7 @@ def align_to_features(
     run, group = tried.runs[(found.group[tried.runs[:, 0]] >= 0)].T
     own.group[run], own.welcome[run], middle = group - n_runs, 1.0, found.units().middle_log
     own.units.middle_log[run] = middle[run] - middle[group]
-    corrected = tabulate(found, measure_resolution(both, units, backend).grid).apply(
-        peaks, units, backend
-    )
+    corrected = tabulate(found, resolution.grid).apply(peaks, units, backend)
 
     # A few peaks from a run of the fit cannot be aligned afresh, but its curves are known.
     if len(rows := np.flatnonzero((~aligned & (known >= 0))[peaks.run])):

@@ -7,7 +7,8 @@ import numpy as np
 from skda._backend import Backend
 from skda._kernels.lcms.tallies import TIME_POINTS
 from skda._typing import Array
-from skda.lcms._sample import Units
+from skda.lcms._alignment import time_grids
+from skda.lcms._sample import Sample, Units
 from skda.lcms._table import Peaks
 
 _SCANS = (300, 50_000)  # the fewest and the most that a gradient is taken to have
@@ -25,12 +26,16 @@ class Resolution(NamedTuple):
     least_in_da: float
 
 
-def measure_resolution(peaks: Peaks, units: Units, backend: Backend) -> Resolution:
+def measure_resolution(peaks: Peaks, sample: Sample, units: Units, backend: Backend) -> Resolution:
     grid, mz_step = gradient_grid(peaks.rt, backend), decimal_step(peaks.mz, backend)
     rt_step = max(decimal_step(peaks.rt, backend), scan_interval(peaks.rt, backend))
+    # One run in another unit must not pass for a long gradient.
+    length = min(
+        np.median(np.ptp(time_grids(sample)[sample.sizes > 0], axis=1)), grid[-1] - grid[0]
+    )
     least = [
         _LEAST_PPM,
-        max(_LEAST_RT * (grid[-1] - grid[0]), _ROUNDING * rt_step),
+        max(_LEAST_RT * length, _ROUNDING * rt_step),
         _LEAST_MOBILITY,
     ]
     if peaks.mobility is not None and units.mobility[1] > 0:

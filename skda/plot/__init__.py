@@ -4,6 +4,7 @@ from skda.plot._images import ion_image, segment_map
 from skda.plot._paths import cluster_counts, drift_curves, eigengap
 from skda.plot._patterns import pattern_panels
 from skda.plot._peaks import peak_map
+from skda.plot._runs import run_quality
 from skda.plot._spectra import mean_spectra
 
 __all__ = [
@@ -14,5 +15,6 @@ __all__ = [
     "mean_spectra",
     "pattern_panels",
     "peak_map",
+    "run_quality",
     "segment_map",
 ]

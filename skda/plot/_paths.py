@@ -50,6 +50,8 @@ def eigengap(model: Any, *, ax: Any = None) -> Any:
 def cluster_counts(model: Any, *, ax: Any = None) -> Any:
     """Draw the number of clusters against temperature, from hot to cold.
 
+    For a PeakMatcher, a dotted line leads on to the number of its features.
+
     Parameters
     ----------
     model : DeterministicAnnealing or PeakMatcher
@@ -73,10 +75,24 @@ def cluster_counts(model: Any, *, ax: Any = None) -> Any:
     history = history[(history["temperature"] > 0) & np.isfinite(history["temperature"])]
     style = _line_style(len(ax.lines)) | {"marker": ".", "drawstyle": "steps-post"}
     ax.plot(history["temperature"], history["n_clusters"], **style)
+    if hasattr(model, "runs_"):
+        _mark_features(ax, model, history[-1], style["color"])
     ax.set(xscale="log", xlabel="temperature", ylabel="clusters")
     ax.xaxis.set_inverted(True)
     ax.locator_params("y", integer=True, min_n_ticks=1)
     return ax
+
+
+def _mark_features(ax: Any, matcher: Any, last: Any, colour: str) -> None:
+    """Lead from the last count of clusters to that of a matcher's features, and say why."""
+    ends = last["n_clusters"], matcher.n_clusters_
+    ax.vlines(last["temperature"], *ends, colour, ":")
+    ax.scatter(last["temperature"], ends[1], color=colour)
+    ax.set_title(
+        f"Annealing ends with {ends[0]:,} clusters, lone peaks included. Splitting and merging\n"
+        f"them by run and charge, less the unmatched peaks, gives {ends[1]:,} features.",
+        fontsize="medium",
+    )
 
 
 def drift_curves(matcher: Any, *, ax: Any = None) -> Any:

@@ -8,13 +8,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._extras import require
 from skda._typing import Array
-from skda.lcms._model import Tolerances
 from skda.plot._style import axes_or_new, colours, legend_beside, thin
 
 _MOST_POINTS = 50_000
-_MOST_CENTRES = 2_000
+_MOST_CENTRES, _BOLD_CENTRES = 2_000, 80
 _MOST_WIDTHS = 250  # along an axis: with more, an ellipse is only a few dots wide
 _ZOOM_WIDTHS = 50
+_MATCHER_WORDS = {"member": "matched", "sponge": "unmatched"}
 
 
 class _Scene(NamedTuple):
@@ -29,7 +29,8 @@ def peak_map(model: Any, X: Any = None, *, window: Any = "auto", ax: Any = None)
     """Draw the points by cluster, with the centres, the cutoff round each, and the sponge.
 
     Without a cutoff, the ellipses show one width. At most 50,000 points are drawn, and centres
-    and ellipses only if the window holds 2,000 or fewer.
+    and ellipses only if the window holds 2,000 or fewer. Where a PeakMatcher estimated its
+    tolerances, the ellipses are those of a typical peak, and members may lie outside them.
 
     Parameters
     ----------
@@ -68,10 +69,13 @@ def peak_map(model: Any, X: Any = None, *, window: Any = "auto", ax: Any = None)
     reach = 0 if radii is None else radii
     near = ((scene.centres + reach >= low) & (scene.centres - reach <= high)).all(axis=1)
     if 0 < near.sum() <= _MOST_CENTRES:
-        drawn["centre"] = ax.scatter(*scene.centres[near].T, 25, "black", marker="+", lw=0.8)
+        # Many outlines would hide the points, so they fade as they grow in number.
+        ink = {"alpha": float(np.clip(_BOLD_CENTRES / near.sum(), 0.15, 1))}
+        drawn["centre"] = ax.scatter(*scene.centres[near].T, 25, "black", marker="+", lw=0.8, **ink)
         if radii is not None:
             name = "cutoff" if model.cutoff else "width"
             drawn[name] = _draw_ellipses(ax, scene.centres[near], radii[near])
+            drawn[name].set(**ink)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.ticklabel_format(useOffset=False)
     ax.locator_params("x", nbins=5)
@@ -79,7 +83,10 @@ def peak_map(model: Any, X: Any = None, *, window: Any = "auto", ax: Any = None)
     ax.set_ylabel(scene.axis_names[1], parse_math=False, usetex=False)
     if len(shown) < len(scene.points):
         ax.set_title(f"{len(shown):,} of {len(scene.points):,} points", fontsize="medium")
-    legend_beside(ax, list(drawn.values()), list(drawn))
+    names = _MATCHER_WORDS if hasattr(model, "corrected_") else {}
+    legend_beside(ax, list(drawn.values()), [names.get(name, name) for name in drawn])
+    for handle in ax.get_legend().legend_handles[: len(drawn.keys() & _MATCHER_WORDS.keys())]:
+        handle.set_sizes([20])
     return ax
 
 
@@ -91,8 +98,8 @@ def _of_matcher(matcher: Any, X: Any) -> _Scene:
     totals = [np.bincount(labels + 1, axis, matcher.n_clusters_ + 1)[1:] for axis in points.T]
     sizes = np.bincount(labels + 1, minlength=matcher.n_clusters_ + 1)[1:]
     centres = np.column_stack(totals)[sizes > 0] / sizes[sizes > 0, None]
-    mz, in_da = matcher.mz_ppm_ or matcher.mz_da, matcher.mz_ppm_ is None
-    widths = Tolerances(mz, matcher.rt_tolerance_, in_da).widths().at(centres)
+    widths = np.full(centres.shape, matcher.rt_tolerance_)
+    widths[:, 0] = matcher.mz_da_ or 1e-6 * matcher.mz_ppm_ * centres[:, 0]
     return _Scene(points, labels, centres, widths, ("m/z", "retention time"))
 
 
@@ -152,11 +159,13 @@ def _check_window(window: Any) -> Array:
 
 
 def _draw_points(ax: Any, points: Array, labels: Array) -> dict[str, Any]:
-    size, sponge = float(np.clip(20_000 / (len(points) + 1), 1, 14)), labels < 0
+    size, sponge = float(np.clip(20_000 / (len(points) + 1), 2, 14)), labels < 0
     # Consecutive labels are neighbours, so six colours in turn tell them apart.
     shades = colours(labels[~sponge] % 6)
-    drawn = {"member": ax.scatter(*points[~sponge].T, size, shades, linewidths=0)}
-    drawn["sponge"] = ax.scatter(*points[sponge].T, 1.5 * size, "0.45", marker="x", lw=0.7)
+    drawn = {"member": ax.scatter(*points[~sponge].T, size, shades, linewidths=0, zorder=3)}
+    # The sponge lies beneath, and pales as the picture fills.
+    grey, line = ("0.55", 0.7) if size > 10 else ("0.75", 0.4)
+    drawn["sponge"] = ax.scatter(*points[sponge].T, size, grey, marker="x", lw=line, zorder=0.9)
     return {name: marks for name, marks in drawn.items() if len(marks.get_offsets())}
 
 

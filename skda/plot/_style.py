@@ -40,10 +40,10 @@ def legend_beside(ax: Any, handles: list[Any], names: list[Any], **options: Any)
     # Names are set afterwards, since older matplotlib drops those that begin with an underscore.
     legend = ax.legend(handles, ["?"] * len(handles), **place, **options)
     for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=_shorten(str(name)), parse_math=False, usetex=False)
+        text.set(text=shorten(str(name)), parse_math=False, usetex=False)
 
 
-def _shorten(name: str) -> str:
+def shorten(name: str) -> str:
     """Cut out the middle of a long name: runs mostly differ at their ends."""
     name = "".join(character if character.isprintable() else " " for character in name)
     half = _LONGEST_NAME // 2

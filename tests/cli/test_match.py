@@ -28,7 +28,7 @@ def peaks(tmp_path):
 def test_the_tables_hold_what_the_matcher_finds(skda, peaks, pictures):
     outcome, matcher = skda("match p.csv -o out"), PeakMatcher().fit(peaks)
     assert outcome.record["outputs"] == sorted(NAMES["match"])
-    assert pictures() == {"annealing", "drift", "peaks"}
+    assert pictures() == {"annealing", "drift", "peaks", "quality"}
     assert pd.read_csv("out/peaks.csv")["feature"].tolist() == matcher.labels_.tolist()
     for name, table in {
         "features": matcher.consensus_,
@@ -38,7 +38,18 @@ def test_the_tables_hold_what_the_matcher_finds(skda, peaks, pictures):
         np.testing.assert_allclose(pd.read_csv(f"out/{name}.csv", index_col=0), table, atol=1e-12)
     n_unmatched = np.sum(matcher.labels_ < 0)
     assert f"{n_unmatched:,}: matches no other peak" in outcome.out
-    assert pd.read_csv("out/runs.csv")["n_matched"].sum() == 4000 - n_unmatched
+    runs = pd.read_csv("out/runs.csv")
+    assert runs["n_matched"].sum() == 4000 - n_unmatched
+    assert list(runs)[:4] == ["run", "n_peaks", "n_matched", "mz_offset_ppm"]
+    np.testing.assert_allclose(runs["rt_spread_after"], matcher.runs_["rt_spread_after"])
+    empty, found = matcher.intensities_.isna().mean(axis=None), outcome.record["found"]
+    assert (found["false_match_rate"], found["empty_share"]) == pytest.approx(
+        (matcher.false_match_rate_, empty)
+    )
+    assert (
+        f"decoys: {matcher.false_match_rate_:.1%} of matched pairs. Empty cells: {empty:.1%}"
+        in outcome.out
+    )
 
 
 def test_peaks_read_back_unchanged(skda, peaks):
@@ -64,6 +75,17 @@ def test_flags_reach_the_reader_and_the_matcher(skda):
     )
     assert pd.read_csv("out/features.csv")[["mz", "rt"]].round(6).values.tolist() == [[500.2, 120]]
     assert "Left out: 4 rows.\n  3: no m/z or no retention time\n  1: in too few" in outcome.out
+
+
+@pytest.mark.parametrize(
+    ("flags", "n_features"),
+    [("", 2), ("--unknown-charge apart", 0), ("--mobility-tolerance 0.001", 1)],
+)
+def test_flags_for_charge_and_mobility(skda, flags, n_features):
+    header = "mz,rt (s),charge,ion mobility\n"
+    Path("a.csv").write_text(header + "500,60,2,0.90\n700,90,2,1.20\n")
+    Path("b.csv").write_text(header + "500,61,0,0.91\n700,91,0,1.20\n")
+    assert skda(f"match a.csv b.csv -o out {flags}").record["found"]["n_features"] == n_features
 
 
 def test_one_run_is_warned_of_once(skda):

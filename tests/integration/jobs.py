@@ -29,6 +29,11 @@ def three_runs():
     return {"mz": mz, "rt": rt, "run": run, "intensity": 100.0 + feature}, feature
 
 
+def charged_runs():
+    peaks, feature = three_runs()
+    return peaks | {"charge": feature % 3}
+
+
 def jobs():
     """Return a name, an estimator, its input and the true labels."""
     spectral = {"n_clusters": 3, "random_state": 0}

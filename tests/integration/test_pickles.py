@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from skda import _base
 from skda.preprocessing import LogRatioTransformer, SpatialSmoother, TICNormalizer, append_coords
-from tests.integration.jobs import jobs, three_groups
+from tests.integration.jobs import charged_runs, jobs, three_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph is disconnected")
 
@@ -37,7 +37,8 @@ def test_a_stored_estimator_gives_what_it_gave(version, name):
     model, expected = pickle.loads((FOLDER / f"{name}-{version}.pkl").read_bytes())
     template, X = everything()[name]
     np.testing.assert_allclose(result_of(model, X), expected, rtol=1e-6)
-    assert clone(model).get_params() == template.get_params()
+    kept = {"unknown_charge": "apart"} if (name, version) == ("matcher", 1) else {}
+    assert clone(model).get_params() == template.get_params() | kept
     for attribute in dir(template.fit(X)):
         if attribute.endswith("_") and not attribute.startswith("_"):
             assert hasattr(model, attribute) == hasattr(template, attribute)
@@ -51,6 +52,19 @@ def test_a_pickle_names_no_private_module(name):
     others = {module for module in modules if module.split(".")[0] not in ("numpy", "_codecs")}
     assert others - {"__builtin__"} == {type(model).__module__}
     assert "._" not in type(model).__module__
+
+
+def test_a_matcher_of_format_1_keeps_its_tables_and_its_rule_for_charges():
+    """The fixture was stored by the released version, with its tables, from `charged_runs`."""
+    model, tables = pickle.loads((FOLDER / "matcher_charged-1.pkl").read_bytes())
+    for name, expected in tables.items():
+        np.testing.assert_allclose(np.asarray(getattr(model, name), float), expected, rtol=1e-12)
+    peaks = charged_runs()
+    np.testing.assert_array_equal(model.predict(peaks), model.labels_)
+    known = peaks["charge"] != 0
+    assert (model.predict(peaks | {"charge": 0 * peaks["charge"]})[known] == -1).all()
+    assert model.runs_["n_peaks"].tolist() == [40] * 3
+    assert np.isnan(model.false_match_rate_)
 
 
 def test_a_newer_format_is_refused(monkeypatch):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skda.datasets import make_lcms_peaks
+from skda.metrics import pair_f1_score
 
 
 def generated(*args, **options):
@@ -26,3 +27,20 @@ def study(n_runs=6, n_features=800, seen=0.8, ppm=2.0, seconds=2.0, seed=0):
         "truth": truth,
     }
     return pd.DataFrame(columns)
+
+
+def f1(peaks, labels):
+    """Return F1 over the pairs of peaks whose truth is known."""
+    known = (peaks.truth >= 0).to_numpy()
+    return pair_f1_score(peaks.truth[known], labels[known])
+
+
+def pair_precision(truth, labels):
+    held = pd.DataFrame({"truth": np.asarray(truth), "label": labels}).query("label >= 0")
+    right, every = (held.groupby(by).size() for by in (["label", "truth"], "label"))
+    return (right * (right - 1)).sum() / (every * (every - 1)).sum()
+
+
+def number(peaks):
+    """Return each peak's run as a number."""
+    return pd.factorize(peaks.run, sort=True)[0]

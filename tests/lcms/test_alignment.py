@@ -52,8 +52,10 @@ def test_an_mz_offset_far_past_the_tolerance_is_corrected():
 @pytest.mark.parametrize("n_peaks", [5, 800])
 def test_a_run_without_anchors_is_left_alone_and_named(n_peaks, seed):
     blank = study(1, n_peaks, 1, seed=seed).assign(run="blank")
-    with pytest.warns(UserWarning, match="align run 'blank':"):
+    with pytest.warns(UserWarning, match="'blank'") as heard:
         matcher = PeakMatcher().fit(pd.concat([blank, study()]))
+    assert "align run 'blank':" in str(heard[0].message)
+    assert matcher.runs_.aligned.tolist() == [False] + [True] * 6
     np.testing.assert_array_equal(matcher.corrected_[:n_peaks], blank[["mz", "rt"]])
     assert np.abs(matcher.drift_.to_numpy()).max() < 2
 
@@ -136,8 +138,14 @@ def test_drift_without_jitter(tolerance, seed):
 
 
 @pytest.mark.parametrize("n_runs", [3, 12])
-def test_a_run_in_minutes_does_not_widen_the_tolerance_of_the_others(n_runs):
+def test_a_run_in_minutes_is_named_and_brought_to_seconds(n_runs):
     peaks = study(n_runs, 2000)
     peaks.loc[peaks.run == "run0", "rt"] /= 60
-    with pytest.warns(UserWarning, match="align run 'run0':"):
-        assert PeakMatcher().fit(peaks).rt_tolerance_ == pytest.approx(6, rel=0.15)
+    with pytest.warns(UserWarning, match="run 'run0' are in another unit.*minutes.*about 60"):
+        matcher = PeakMatcher().fit(peaks)
+    assert matcher.rt_tolerance_ == pytest.approx(6, rel=0.15)
+    assert pair_f1_score(peaks.truth, matcher.labels_) > 0.99
+    own, curves = (peaks.run == "run0").to_numpy(), matcher.drift_
+    expected = peaks.rt[own] - np.interp(peaks.rt[own], curves.index, curves["run0"])
+    np.testing.assert_allclose(matcher.corrected_[own, 1], expected)
+    np.testing.assert_allclose(expected, 60 * peaks.rt[own], atol=3)

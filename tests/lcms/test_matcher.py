@@ -13,7 +13,9 @@ from skda.metrics import adjusted_rand_scorer, pair_f1_score
 from skda.model_selection import FullData
 from tests.lcms.tables import generated, study
 
-pytestmark = pytest.mark.filterwarnings("ignore:Too few", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Too few", "ignore:Run ", "ignore:Decoys", "error::RuntimeWarning"
+)
 
 
 def table(*rows, columns=("mz", "rt", "run")):
@@ -39,14 +41,16 @@ def crowds(draw):
     return pd.DataFrame(columns)
 
 
-@given(crowds(), st.booleans(), st.sampled_from([0.5, 2]))
-def test_features_keep_the_rules(peaks, one_each, cutoff):
-    matcher = plain(one_peak_per_run=one_each, cutoff=cutoff).fit(peaks)
+@given(crowds(), st.booleans(), st.sampled_from([0.5, 2]), st.sampled_from(["any", "apart"]))
+def test_features_keep_the_rules(peaks, one_each, cutoff, unknown):
+    matcher = plain(one_peak_per_run=one_each, cutoff=cutoff, unknown_charge=unknown).fit(peaks)
     held = peaks.assign(feature=matcher.labels_).query("feature >= 0")
     assert set(held.feature) == set(range(matcher.n_clusters_))
     assert not (one_each and held.duplicated(["feature", "run"]).any())
     centre = matcher.consensus_.loc[held.feature]
-    np.testing.assert_array_equal(held.charge, centre.charge)
+    agrees = held.charge.to_numpy() == centre.charge.to_numpy()
+    assert (agrees | ((held.charge == 0) & (unknown == "any"))).all()
+    np.testing.assert_array_equal(held.groupby("feature").charge.max(), matcher.consensus_.charge)
     off_mz = (held.mz.to_numpy() / centre.mz.to_numpy() - 1) / 10e-6
     assert (
         np.hypot(off_mz, (held.rt.to_numpy() - centre.rt.to_numpy()) / 6) <= cutoff + 1e-4
@@ -62,12 +66,17 @@ def test_row_order_does_not_matter(peaks, estimate):
     np.testing.assert_array_equal(matcher.fit_predict(peaks.iloc[order]), labels[order])
 
 
-@given(crowds())
-def test_predictions_keep_the_rules(peaks):
-    matcher = pickle.loads(pickle.dumps(PeakMatcher(10, 6).fit(peaks)))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@given(crowds(), st.sampled_from(["any", "apart"]))
+def test_predictions_keep_the_rules(peaks, unknown):
+    matcher = pickle.loads(pickle.dumps(PeakMatcher(10, 6, unknown_charge=unknown).fit(peaks)))
     held = peaks.assign(feature=matcher.predict(peaks)).query("feature >= 0")
     assert not held.duplicated(["feature", "run"]).any()
-    np.testing.assert_array_equal(held.charge, matcher.consensus_.charge[held.feature])
+    held["theirs"] = matcher.consensus_.charge[held.feature].to_numpy()
+    if unknown == "any":
+        assert (held[held.charge != 0].groupby("feature").charge.nunique() == 1).all()
+        held = held[(held.charge != 0) & (held.theirs != 0)]
+    np.testing.assert_array_equal(held.charge, held.theirs)
 
 
 @given(st.lists(st.tuples(st.floats(), st.floats(), st.integers(0, 2)), max_size=20), st.booleans())
@@ -90,12 +99,26 @@ def test_the_thread_count_does_not_matter():
     np.testing.assert_array_equal(one, three)
 
 
-def test_charges_never_mix_and_unknown_ones_match_each_other():
+def test_charges_never_mix_and_unknown_ones_can_be_kept_apart():
     charges = [2, 2, 3, 3, 0, None, -2]
     rows = [(500.0, 60.0, run, charge) for run, charge in enumerate(charges)]
-    matcher = plain().fit(table(*rows, columns=["mz", "rt", "run", "charge"]))
+    matcher = plain(unknown_charge="apart").fit(table(*rows, columns=["mz", "rt", "run", "charge"]))
     assert pair_f1_score([0, 0, 1, 1, 2, 2, 3], matcher.labels_) == 1
     assert sorted(matcher.consensus_.charge) == [0, 2, 3]
+
+
+@pytest.mark.parametrize("one_each", [True, False])
+def test_an_unknown_charge_joins_one_known_charge_and_bridges_none(one_each):
+    rows = [
+        (500.0, rt, run, charge)
+        for run, (rt, charge) in enumerate(
+            [(60, 2), (60, 2), (60, 2), (60, 0), (60, None), (61, 3), (61, 3)]
+        )
+    ]
+    matcher = plain(one_peak_per_run=one_each)
+    labels = matcher.fit_predict(table(*rows, columns=["mz", "rt", "run", "charge"]))
+    assert labels.tolist() == [0, 0, 0, 0, 0, 1, 1]
+    assert matcher.consensus_.charge.tolist() == [2, 3]
 
 
 def test_two_peaks_of_a_run_are_two_isomers_unless_the_rule_is_lifted():
@@ -233,6 +256,9 @@ def test_a_bad_value_is_named_with_its_column_and_row(column, value, shown):
         (lambda t: t, {"mz_ppm": 0}, "mz_ppm"),
         (lambda t: t, {"rt_tolerance": "wide"}, "rt_tolerance"),
         (lambda t: t, {"mz_ppm": 5, "mz_da": 0.1}, "not both"),
+        (lambda t: t, {"unknown_charge": "all"}, "unknown_charge must be one of"),
+        (lambda t: t, {"mobility_tolerance": 0.1}, "needs a 'mobility' column"),
+        (lambda t: t.assign(mobility="fast"), {}, "Column 'mobility' has 'fast' at row 0"),
         (lambda t: t, {"cutoff": None}, "cutoff"),
         (lambda t: t, {"min_run_share": 50}, "min_run_share"),
     ],

@@ -1,23 +1,136 @@
+"""With no arguments and no warning, beside the best F1 of a tuned OpenMS."""
+
+from functools import cache, partial
+
+import numpy as np
 import pandas as pd
 import pytest
 
 from skda.lcms import PeakMatcher
-from skda.metrics import pair_f1_score
-from tests.lcms.tables import generated
+from tests.lcms import troubles
+from tests.lcms.tables import f1, generated, pair_precision
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ION_TRAPS = {"p1_000": 0.855, "p1_040": 0.941, "p1_080": 0.979, "p2_020": 0.932, "p2_040": 0.8}
+
+
+@pytest.fixture(scope="module")
+def load(data_dir):
+    @cache
+    def read(name):
+        if name == "small":
+            return troubles.small(read("lange_m1"))
+        return pd.read_csv(data_dir / "peaks" / f"{name}.csv.gz")
+
+    return read
+
+
+def score(peaks, **params):
+    return f1(peaks, PeakMatcher(**params).fit_predict(peaks))
+
+
+@pytest.fixture(scope="module")
+def untouched(load):
+    return cache(lambda name: score(load(name)))
 
 
 @pytest.mark.parametrize(
-    ("name", "tolerances", "openms"),
-    [("lange_m1", (80, 32), 0.996), ("artms_ph", (2, 20), 0.927), ("cptac6_moff", (7, 140), 0.943)],
+    ("name", "ppm", "seconds", "openms"),
+    [("lange_m1", 80, 32, 0.996), ("artms_ph", 2, 20, 0.927), ("cptac6_moff", 7, 140, 0.967)],
 )
-def test_real_runs_against_the_best_of_openms(data_dir, name, tolerances, openms):
-    peaks = pd.read_csv(data_dir / "peaks" / f"{name}.csv.gz")
-    known = (peaks.truth >= 0).to_numpy()
-    for matcher, least in ((PeakMatcher(*tolerances), openms), (PeakMatcher(), openms - 0.01)):
-        assert pair_f1_score(peaks.truth[known], matcher.fit_predict(peaks)[known]) > least
+def test_given_tolerances(load, name, ppm, seconds, openms):
+    assert score(load(name), mz_ppm=ppm, rt_tolerance=seconds) > openms
 
 
-@pytest.mark.parametrize(("options", "least"), [({"crowding": 30}, 0.98), ({"drift": 60}, 0.99)])
-def test_generated_runs(options, least):
-    peaks = generated(**options)
-    assert pair_f1_score(peaks.truth, PeakMatcher().fit_predict(peaks)) >= least
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [
+        ("lange_m1", 0.996 - 0.005),
+        ("artms_ph", 0.927 - 0.005),
+        ("cptac6_moff", 0.967 - 0.005),
+        ("mtbls736", 0.995 - 0.005),
+        ("msstats_mq", 0.991 - 0.005),
+        ("plasma_20_30", 0.95),
+    ],
+)
+def test_high_resolution_studies(untouched, name, least):
+    assert untouched(name) >= least
+
+
+def test_ion_traps(untouched):
+    leads = np.array([untouched(f"lange_{name}") - best for name, best in ION_TRAPS.items()])
+    assert leads.mean() > 0
+    assert leads.min() > -0.04
+
+
+@pytest.mark.parametrize(
+    ("name", "gradient"),
+    [
+        ("small", {"stretch": 1.5}),
+        ("small", {"shift": 600}),
+        ("small", {"stretch": 1.5, "bend": 1.4}),
+        ("artms_ph", {"stretch": 2}),
+    ],
+)
+def test_another_gradient(load, untouched, name, gradient):
+    assert score(troubles.other_gradient(load(name), **gradient)) > untouched(name) - 0.01
+
+
+def test_one_run_in_minutes(load, untouched):
+    with pytest.warns(UserWarning, match="run 'M1_1' are in another unit"):
+        assert score(troubles.one_run_in_minutes(load("small"))) > untouched("small") - 0.01
+
+
+def test_fractions(load):
+    peaks = troubles.fractionated(load("artms_ph"))
+    with pytest.warns(UserWarning, match="groups that share no compounds"):
+        matcher = PeakMatcher().fit(peaks)
+    assert f1(peaks, matcher.labels_) >= 0.91
+    assert matcher.mz_ppm_ < 3
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda load: troubles.unrelated(load("artms_ph")),
+        lambda load: first_runs(load, "lange_m1", "plasma_20_30"),
+        lambda load: first_runs(load, "lange_p1_000", "lange_p2_020"),
+    ],
+    ids=["peptides", "metabolites", "ion traps"],
+)
+def test_unrelated_runs(load, make):
+    with pytest.warns(UserWarning, match="(?i)run") as heard:
+        labels = PeakMatcher().fit_predict(make(load))
+    assert np.mean(labels >= 0) < 0.05
+    assert any("shares no more compounds" in str(warning.message) for warning in heard)
+
+
+def first_runs(load, *names):
+    return pd.concat([load(name)[lambda t: t.run == t.run.iloc[0]] for name in names])
+
+
+@pytest.mark.parametrize(
+    ("name", "trouble", "least"),
+    [
+        ("small", troubles.unit_mass, 0.94),
+        ("small", troubles.weak_peaks_uncharged, 0.99),
+        ("small", partial(troubles.weak_peaks_uncharged, share=0.85), 0.99),
+        ("artms_ph", troubles.with_conformers, 0.91),
+    ],
+)
+def test_other_troubles(load, name, trouble, least):
+    assert score(trouble(load(name))) >= least
+
+
+def test_generated_runs_with_drift():
+    assert score(generated(drift=60)) >= 0.99
+
+
+@pytest.mark.parametrize(("crowding", "least"), [(1, 0.995), (30, 0.98), (100, 0.9)])
+def test_crowded_runs_and_their_false_match_rate(crowding, least):
+    peaks = generated(crowding=crowding)
+    matcher = PeakMatcher().fit(peaks)
+    assert f1(peaks, matcher.labels_) >= least
+    false, told = 1 - pair_precision(peaks.truth, matcher.labels_), matcher.false_match_rate_
+    assert abs(told - false) <= 0.005 or 0.5 <= told / false <= 2

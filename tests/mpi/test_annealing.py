@@ -15,7 +15,22 @@ from skda.annealing import _find
 from skda.datasets import make_lcms_peaks, make_touching_blobs
 from skda.lcms import PeakMatcher
 from tests.lcms.tables import study
+from tests.lcms.troubles import (
+    fractionated,
+    one_run_in_minutes,
+    weak_peaks_uncharged,
+    with_conformers,
+)
 from tests.mpi.launch import error_of, reassemble, run_on_ranks, share
+
+pytestmark = pytest.mark.filterwarnings("ignore:The runs fall", "ignore:The retention times")
+
+
+def awkward_study():
+    """Two fractions and a blank, with unknown charges, mobility, and one run in minutes."""
+    peaks = fractionated(with_conformers(weak_peaks_uncharged(study(3, 900))), 2)
+    blank = peaks[peaks.run == "run1_0"].head(6).assign(run="blank", rt=lambda t: t.rt + 40)
+    return one_run_in_minutes(pd.concat([peaks, blank], ignore_index=True))
 
 
 def jobs():
@@ -29,6 +44,7 @@ def jobs():
         "trimmed": (DeterministicAnnealing(3, scale=3, cutoff=1), blobs),
         "chosen": (DeterministicAnnealing(), blobs[:100]),
         "matcher": (PeakMatcher(), runs.assign(rt=runs.rt + 5 * runs.run.str[3:].astype(int))),
+        "fractions": (PeakMatcher(), awkward_study()),
     }
 
 
@@ -83,6 +99,14 @@ def test_the_ranks_intensities_add_up_to_the_table(ranks, alone):
     tables = [pickle.loads(rank["matcher"][0]).intensities_ for rank in ranks]
     whole = pd.concat(tables).groupby("feature").sum(min_count=1)
     pd.testing.assert_frame_equal(whole, alone["matcher"].intensities_, check_index_type=False)
+
+
+@pytest.mark.parametrize("name", ["matcher", "fractions"])
+def test_every_rank_has_the_report_of_the_whole_study(ranks, alone, name):
+    for rank in ranks:
+        model = pickle.loads(rank[name][0])
+        pd.testing.assert_frame_equal(model.runs_, alone[name].runs_, rtol=1e-6)
+        assert model.false_match_rate_ == pytest.approx(alone[name].false_match_rate_, abs=1e-4)
 
 
 def test_one_connected_sheet_is_spread_over_the_ranks(ranks):

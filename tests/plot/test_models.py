@@ -10,6 +10,7 @@ from sklearn.exceptions import NotFittedError
 from skda import DeterministicAnnealing, MemoryConstrainedSpectral, TemporalPatternMiner, plot
 from skda.datasets import make_lcms_peaks, make_spiked_mixture
 from skda.lcms import PeakMatcher
+from tests.lcms.tables import study
 
 WIDTHS = {"scale": (0, 2.35), "relative_scale": (6e-6, 0)}
 SERIES = np.array([[1, 2, 1], [3, 4, -5], [11, 30, 2], [-1, -2, -3]])
@@ -149,3 +150,36 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             draw()
+
+
+def test_a_matcher_s_count_is_led_on_to_its_features(ax):
+    matcher = PeakMatcher().fit(study(4, seen=0.5))
+    plot.cluster_counts(matcher, ax=ax)
+    assert ax.collections[-1].get_offsets()[0, 1] == matcher.n_clusters_
+    assert f"gives {matcher.n_clusters_} features" in ax.get_title()
+
+
+def test_matched_peaks_lie_over_unmatched_ones_and_over_the_ellipses(ax):
+    plot.peak_map(PeakMatcher().fit(study(4, seen=0.5)), window="all", ax=ax)
+    assert legend(ax) == ["matched", "unmatched", "centre", "cutoff"]
+    assert ax.collections[0].get_zorder() > max(other.get_zorder() for other in ax.collections[1:])
+
+
+@pytest.mark.parametrize("n_runs", [3, 60])
+def test_the_picture_of_quality_holds_the_report_and_the_correlations(n_runs):
+    matcher = PeakMatcher().fit(study(n_runs, 200).replace({"run": {"run1": "$\\x{$"}}))
+    figure = plot.run_quality(matcher)
+    figure.canvas.draw()
+    matched, in_time, _, alike = figure.axes[:4]
+    runs = matcher.runs_
+    np.testing.assert_allclose([bar.get_width() for bar in matched.patches], runs.share_matched)
+    np.testing.assert_allclose(in_time.collections[-1].get_offsets()[:, 0], runs.rt_spread_after)
+    np.testing.assert_allclose(alike.images[0].get_array(), np.log(matcher.intensities_).corr())
+
+
+@pytest.mark.filterwarnings("ignore:Too few")
+@pytest.mark.parametrize("n_runs", [1, 3])
+def test_the_picture_of_quality_says_when_there_is_nothing_to_correlate(n_runs):
+    figure = plot.run_quality(PeakMatcher().fit(study(n_runs, 200).drop(columns="intensity")))
+    figure.canvas.draw()
+    assert figure.axes[3].texts[0].get_text() == "no intensities to correlate"

@@ -180,7 +180,7 @@ def merge(
     heir: Array,
     changed: Array,
 ) -> None:
-    """Merge each feature into the neighbour that gains most, if any does, and flag that as `changed`.
+    """Merge each feature into the neighbour that gains most, if any does, which is `changed`.
 
     Where both hold a run, the next `reassign` turns one peak out. `runs` is zeroed scratch, with a
     bit for each slot and run.

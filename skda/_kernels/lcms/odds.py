@@ -56,7 +56,7 @@ class Prior(NamedTuple):
     boldness: float  # what all odds are multiplied by
     level_variance: float
     absence: float  # the odds that a compound of one run is missing from another
-    isomers: float  # compounds of the same mass to a tolerance of time, beside any compound
+    isomers: float  # peaks of its own mass and run around any peak, to a tolerance of time
     mobility_unit: float  # its standard deviation over all compounds
     cutoff: float
     reach: Array  # in m/z and time, of the clusters that may trade peaks

@@ -33,8 +33,7 @@ TALLY = np.dtype(
         ("pairs", "f8"),
         ("certainty", "f8"),  # their squared chances
         ("recurring", "f8", (BINS,)),  # by level: the peaks of whole bands that have a partner
-        ("before", "f8", (4,)),  # absolute differences, as measured and as corrected
-        ("after", "f8", (4,)),
+        ("gaps", "f8", (4,)),  # absolute differences
         ("offsets", "f8", (4, 2)),
         ("rt_by_rt", "f8", (TIME_POINTS, 2)),
         ("mz_by_mz", "f8", (MZ_POINTS, 2)),
@@ -62,7 +61,6 @@ class Peaks(NamedTuple):
     start: Array  # each run's first
     charge: Array
     in_band: Array
-    measured: Array
     variance: Array
     doubt: Array  # the part of the variance in time that comes from the curve
     bins: Array
@@ -119,7 +117,6 @@ def tally_pair(
         error = X[first, axis] - X[second, axis]
         if math.isnan(error):
             continue
-        before = chance * abs(peaks.measured[first, axis] - peaks.measured[second, axis])
         weight, telling, slope, precision = chance, chance, 0.0, 0.0
         if axis < N_AXES:
             precision = 1 / (peaks.variance[first, axis] + peaks.variance[second, axis])
@@ -128,7 +125,7 @@ def tally_pair(
             weight = chance * pull * precision
             if axis == RT:
                 # Where the curves are in doubt, an error says little of the widths. And as they
-                # were fitted to these pairs, that doubt lessens the errors rather than adds to them.
+                # were fitted to these pairs, that doubt lessens the errors, not adds to them.
                 doubt = (peaks.doubt[first] + peaks.doubt[second]) * precision
                 telling *= (1 - doubt) ** 2
                 squared /= max(1 - 2 * doubt, 0.6)
@@ -139,8 +136,7 @@ def tally_pair(
         for side in range(2):
             peak, sums = (second, of_second) if side else (first, of_first)
             pulled, point = -weight * error if side else weight * error, peaks.points[peak]
-            sums.before[axis] += before
-            sums.after[axis] += chance * abs(error)
+            sums.gaps[axis] += chance * abs(error)
             sums.offsets[axis, 0] += weight
             sums.offsets[axis, 1] += pulled
             if axis == MZ:

@@ -1,0 +1,111 @@
+"""How well each run of a study was aligned and matched, and how alike the runs are."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skda._extras import require
+from skda._typing import Array
+from skda.plot._style import BLUE, UNASSIGNED, VERMILION, shorten, thin
+
+_MOST_NAMED = 50
+_MOST_FEATURES = 5000  # which fix a correlation to about 0.01
+_FEWEST_SHARED = 5
+_ABOVE = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "fontsize": "small"}
+
+
+def run_quality(matcher: Any, *, figure: Any = None) -> Any:
+    """Draw each run's share matched, its spread before and after alignment, and its correlations.
+
+    A correlation is of log intensities, over the features that two runs share. It is grey where
+    they share fewer than five. Up to fifty runs are named.
+
+    Parameters
+    ----------
+    matcher : PeakMatcher
+        A fitted matcher.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Figure
+
+    Examples
+    --------
+    >>> from skda import plot
+    >>> from skda.datasets import make_lcms_peaks
+    >>> from skda.lcms import PeakMatcher
+    >>> X, _, run = make_lcms_peaks(20_000, n_runs=4, drift=10)
+    >>> matcher = PeakMatcher().fit({"mz": X[:, 0], "rt": X[:, 1], "run": run})
+    >>> plot.run_quality(matcher).axes[0].get_xlabel()
+    'share of peaks matched'
+    """
+    check_is_fitted(matcher)
+    if (runs := getattr(matcher, "runs_", None)) is None:
+        raise ValueError(f"This picture draws runs_, which a {type(matcher).__name__} lacks.")
+    if figure is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        figure = pyplot.figure(figsize=(14, 6), layout="constrained")
+    matched, in_time, in_mz, alike = figure.subplots(1, 4, sharey=True, width_ratios=[1, 1, 1, 2])
+    place, aligned = np.arange(len(runs)), runs["aligned"].to_numpy()
+    apart = ~aligned & aligned.any()
+    for chosen, colour, name in ((~apart, BLUE, None), (apart, VERMILION, "left as measured")):
+        bars = place[chosen], runs["share_matched"][chosen], 0.8 if len(runs) <= _MOST_NAMED else 1
+        matched.barh(*bars, color=colour, label=name)
+    matched.set(xlim=(0, 1), xlabel="share of peaks matched")
+    if apart.any():
+        matched.legend(**_ABOVE)
+    unit = "Da" if matcher.mz_ppm_ is None else "ppm"
+    _draw_spreads(in_time, runs, "rt", "spread in retention time")
+    _draw_spreads(in_mz, runs, "mz", f"spread in m/z ({unit})")
+    in_time.legend(ncols=2, **_ABOVE)
+
+    _draw_correlations(alike, _correlations(matcher))
+    if len(runs) <= _MOST_NAMED:
+        names = [shorten(str(name)) for name in runs.index]
+        size = "small" if len(runs) <= _MOST_NAMED / 2 else "x-small"
+        matched.set_yticks(place, names, parse_math=False, usetex=False, fontsize=size)
+        for ax in (in_time, in_mz, alike):
+            ax.tick_params(left=False)
+    else:
+        matched.set_ylabel("run, counted from 0")
+    return figure
+
+
+def _draw_spreads(ax: Any, runs: Any, axis: str, title: str) -> None:
+    place, size = np.arange(len(runs)), float(np.clip(2000 / len(runs), 4, 36))
+    before, after = (runs[f"{axis}_spread_{when}"].to_numpy() for when in ("before", "after"))
+    ax.hlines(place, before, after, "0.8", linewidth=1, zorder=1)
+    ax.scatter(before, place, size, "white", edgecolors="0.3", label="as measured")
+    ax.scatter(after, place, size, BLUE, linewidths=0, label="aligned")
+    both = np.r_[before, after][np.r_[before, after] > 0]
+    if len(both) and both.max() > 30 * both.min():
+        ax.set_xscale("log")
+    else:
+        ax.set_xlim(0, 1.1 * both.max(initial=0) or 1)
+    ax.set_xlabel(title)
+
+
+def _draw_correlations(ax: Any, correlation: Array) -> None:
+    colours = require("matplotlib", "plot").colormaps["viridis"].with_extremes(bad=UNASSIGNED)
+    limits = {"vmin": np.nanmin(correlation, initial=0.9), "vmax": 1}
+    image = ax.imshow(correlation, colours, aspect="auto", interpolation="nearest", **limits)
+    ax.set(xlabel="the same runs, in the same order", xticks=[])
+    if np.isnan(correlation).all():
+        ax.text(0.5, 0.5, "no intensities to correlate", ha="center", transform=ax.transAxes)
+    else:
+        ax.figure.colorbar(image, ax=ax, label="correlation of log intensities")
+
+
+def _correlations(matcher: Any) -> Array:
+    """Return the correlation of each two runs over the features that they share, or NaN."""
+    values = matcher.intensities_.to_numpy()[thin(np.arange(matcher.n_clusters_), _MOST_FEATURES)]
+    logs, seen = np.log(np.where(values > 0, values, 1)), (values > 0).astype(float)
+    count, sums = seen.T @ seen, logs.T @ seen
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scatter = (logs**2).T @ seen - sums**2 / count
+        correlation = (logs.T @ logs - sums * sums.T / count) / np.sqrt(scatter * scatter.T)
+    known = (count >= _FEWEST_SHARED) & (np.minimum(scatter, scatter.T) > 1e-9 * count)
+    return np.where(known, correlation, np.nan)

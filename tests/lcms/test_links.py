@@ -1,0 +1,121 @@
+"""Which runs are believed to share compounds, and what the user hears where some do not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skda.lcms import PeakMatcher
+from skda.lcms._alignment import Alignment
+from tests.lcms import troubles
+from tests.lcms.tables import f1, number, study
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def wavy(peaks):
+    return peaks.assign(rt=peaks.rt + 40 * np.sin(peaks.rt / 600 + 2 * number(peaks)))
+
+
+@pytest.mark.parametrize(
+    "gradient", [{"stretch": 4}, {"shift": 1e5}, {"stretch": 0.5, "bend": 1.8}], ids=str
+)
+@pytest.mark.parametrize("n_runs", [2, 70])
+def test_any_gradient(gradient, n_runs):
+    peaks = troubles.other_gradient(study(n_runs, 500), **gradient)
+    matcher = PeakMatcher().fit(peaks)
+    assert f1(peaks, matcher.labels_) > 0.99
+    assert matcher.runs_.aligned.all()
+    assert (matcher.runs_.rt_spread_after < matcher.runs_.rt_spread_before / 10).all()
+
+
+@pytest.mark.parametrize(("n_samples", "n_fractions"), [(2, 3), (3, 10), (25, 3)])
+def test_fractions_are_found_and_matched_apart(n_samples, n_fractions):
+    peaks = wavy(troubles.fractionated(study(n_samples, 200 * n_fractions), n_fractions))
+    with pytest.warns(UserWarning, match=f"fall into {n_fractions} groups"):
+        matcher = PeakMatcher().fit(peaks)
+    assert matcher.runs_.group.tolist() == [int(name[-1]) for name in matcher.runs_.index]
+    assert f1(peaks, matcher.labels_) > 0.99
+    assert matcher.mz_ppm_ == pytest.approx(6, rel=0.15)
+    new = peaks[peaks.run == "run1_2"]
+    labels = matcher.predict(new.assign(run="new", rt=1.3 * new.rt))
+    assert np.mean(labels == matcher.labels_[new.index]) > 0.98
+
+
+def test_fractions_that_overlap_their_neighbours_are_one_group():
+    peaks = study(2, 4000)
+    # The second sample is cut half a fraction later than the first.
+    fraction = (peaks.truth + 250 * number(peaks)) // 500
+    peaks = wavy(peaks.assign(run=peaks.run + "_" + fraction.astype(str)))
+    matcher = PeakMatcher().fit(peaks)
+    assert f1(peaks, matcher.labels_) > 0.99
+    assert (matcher.runs_.group == 0).all()
+
+
+def peptide_like(seed, n_peaks=3000):
+    """Masses in clumps, the heavy ones late: chance pairs then agree in both."""
+    rng = np.random.default_rng(seed)
+    mz = rng.integers(400, 1000, n_peaks) * 1.0005 + rng.normal(0, 0.03, n_peaks)
+    return pd.DataFrame({"mz": mz, "rt": 4 * mz + rng.normal(0, 150, n_peaks), "run": seed})
+
+
+@pytest.mark.parametrize("seed", range(0, 10, 2))
+def test_runs_with_nothing_in_common_are_named_and_hardly_match(seed):
+    with pytest.warns(UserWarning, match="(?i)run") as heard:
+        matcher = PeakMatcher().fit(pd.concat([peptide_like(seed), peptide_like(seed + 1)]))
+    assert np.mean(matcher.labels_ >= 0) < 0.05
+    assert not matcher.runs_.aligned.any()
+    assert f"Run {seed}, {seed + 1} shares no more" in str(heard[-1].message)
+
+
+def blank_in_a_sequence(n_peaks):
+    peaks = study(8, 1000)
+    peaks["rt"] += number(peaks) * (15 + 0.01 * peaks.rt)
+    blank = peaks[peaks.run == "run7"].sample(n_peaks, random_state=0)
+    return pd.concat([peaks[peaks.run != "run7"], blank], ignore_index=True)
+
+
+def test_a_handful_of_peaks_is_aligned_on_the_widths_of_the_other_runs():
+    peaks = blank_in_a_sequence(5)
+    matcher = PeakMatcher().fit(peaks)
+    assert matcher.runs_.loc["run7", ["n_matched", "aligned"]].tolist() == [5, True]
+    assert f1(peaks, matcher.labels_) > 0.995
+
+
+def test_fewer_are_left_as_measured_and_allowed_the_drift_of_the_others():
+    peaks = blank_in_a_sequence(2)
+    with pytest.warns(UserWarning, match="align run 'run7': left as measured"):
+        matcher = PeakMatcher().fit(peaks)
+    np.testing.assert_array_equal(matcher.corrected_[-2:], peaks[["mz", "rt"]].tail(2))
+    for truth, label in zip(peaks.truth.tail(2), matcher.labels_[-2:], strict=True):
+        assert set(matcher.labels_[peaks.truth == truth]) == {label} != {-1}
+
+
+def test_an_alignment_that_loses_matches_is_dropped_and_named(monkeypatch):
+    def centre_badly(alignment, group):
+        centre(alignment, group)
+        alignment.aligned_times[1] = alignment.times[1] + 300 * (alignment.times[1] > 2500)
+
+    centre, peaks = Alignment.centre, study()
+    monkeypatch.setattr(Alignment, "centre", centre_badly)
+    with pytest.warns(UserWarning, match="Aligning run 'run1' lost matches"):
+        matcher = PeakMatcher().fit(peaks)
+    assert matcher.runs_.aligned.tolist() == [True, False, True, True, True, True]
+    assert not matcher.drift_["run1"].any()
+    assert f1(peaks, matcher.labels_) > 0.99
+
+
+@pytest.mark.parametrize("ppm", [0.3, 300])
+@pytest.mark.parametrize("n_runs", [2, 20])
+def test_with_too_few_peaks_the_tolerances_follow_the_nearest_masses(ppm, n_runs):
+    peaks = study(n_runs, 5, 1, ppm=ppm)
+    with pytest.warns(UserWarning, match="Too few") as heard:
+        matcher = PeakMatcher().fit(peaks)
+    assert "nearest across runs" in str(heard[0].message)
+    assert ppm < matcher.mz_ppm_ < 9 * ppm
+    assert f1(peaks, matcher.labels_) == 1
+
+
+def test_one_run_takes_its_tolerance_from_the_masses_that_repeat():
+    isomers = study(3, 100, 1, ppm=100).assign(run="only")
+    with pytest.warns(UserWarning, match="repeat within a run"):
+        assert 100 < PeakMatcher().fit(isomers.assign(rt=np.arange(300.0))).mz_ppm_ < 600
