@@ -25,7 +25,7 @@ _FLATTEST = 0.05  # of a curve's mean slope: above 0, so that it keeps the order
 def time_grids(sample: Sample) -> Array:
     """Return times that span each run, but for a few strays that lie far beyond it."""
     grids = np.tile(np.linspace(0, 1, TIME_POINTS), (len(sample.sizes), 1))
-    for run in np.flatnonzero(sample.sizes):
+    for run in np.flatnonzero(sample.sizes).tolist():
         times = np.sort(sample.X[sample.of(run), RT])
         low, high = times[len(times) // 50], times[-1 - len(times) // 50]
         length = max(high - low, 1e-6 * max(abs(low), 1))

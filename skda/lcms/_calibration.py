@@ -119,12 +119,16 @@ class Calibration:
         chances = degree[self.sample.run[banded]]
         # Partners move too, so two runs meet half way.
         step_size = np.minimum((self._degree + self.fixed.any()) / (self._degree + 1), 0.75)
+        seen: set[tuple[float, ...]] = set()
         for step in range(_MOST_STEPS + 1):
             self._weigh()
-            tally = self.anchors.tally
+            tally, degrees = self.anchors.tally, tuple(self.scatter.degrees)
             # The pairs, those among them that are clear of doubt, and the sizes of their errors.
             now = np.r_[tally["errors"].sum(axis=(0, 2)), tally["gaps"].sum(axis=0)][[0, 1, 3, 4]]
             calm = (np.abs(now - before) <= _SETTLED * now).all() and step >= _FEWEST_STEPS
+            # Tails change by steps, and may go back and forth between two.
+            calm &= degrees in seen
+            seen.add(degrees)
             if calm or now[0] < 1 or step == _MOST_STEPS:
                 return
             # An anchor is in one pair, and in more as far as it recurs in its run's other links.

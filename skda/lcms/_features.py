@@ -7,7 +7,7 @@ from skda._backend import Backend
 from skda._kernels.lcms import features as kernels
 from skda._kernels.lcms.assignment import new_columns
 from skda._kernels.lcms.errors import MZ, RT
-from skda._kernels.lcms.features import SAME_MASS, WINDOW_MZ, WINDOW_RT
+from skda._kernels.lcms.features import NEAR_MASS, SAME_MASS, WINDOW_MZ, WINDOW_RT
 from skda._kernels.lcms.odds import CROWD, FEATURE, Prior
 from skda._typing import Array
 from skda.annealing._pieces import group_by
@@ -17,9 +17,8 @@ _NEIGHBOURS = 6
 _CROWD = 16  # features in a window
 _MOST_SWEEPS = 5
 _SWEEPS_AN_INDEX = 2  # features that have merged lie far from their clusters, so it is made anew
-_RESTLESS = (
-    2  # after the first sweep, only features this small and those that changed are revisited
-)
+# After the first sweep, only features this small and those that changed are revisited.
+_RESTLESS = 2
 
 
 def gather(peaks: Array, label: Array, n_features: int) -> Array:
@@ -33,34 +32,36 @@ def survey(features: Array, n_runs: Array, prior: Prior) -> tuple[Array, Array]:
     """Return each feature's neighbours, and the crowd around it. `n_runs` could match there."""
     order = np.argsort(features["mean"][:, MZ], kind="stable")
     centres, shape = features["mean"][order, : RT + 1], (len(order), _NEIGHBOURS)
-    found, counts = np.full(shape, -1), np.zeros((len(order), 2))
-    kernels.survey(
-        centres, features["charge"][order], prior.reach, found, np.full(shape, np.inf), counts
-    )
+    found, distance, counts = np.full(shape, -1), np.full(shape, np.inf), np.zeros((len(order), 3))
+    kernels.survey(centres, features["charge"][order], prior.reach, found, distance, counts)
+    crowds, neighbours = np.empty(len(order), CROWD), np.empty(shape, np.int64)
+    neighbours[order] = np.append(order, -1)[found]
+    crowds["others"][order], crowds["isomers"][order] = _densities(centres, counts)
 
-    # Where the window juts out of the data, it holds fewer. In a tiny table that means nothing.
+    # For each compound of one run, all runs together hold this many.
+    in_any = prior.absence * (digamma(n_runs + prior.absence) - digamma(prior.absence))
+    crowds["isomers"] += prior.isomers * in_any
+    # The share that are in one given run alone. Noise makes more of those than the prior expects.
+    expected = prior.absence / (n_runs - 1 + prior.absence) / in_any
+    seen = np.count_nonzero(features["size"] == 1) / (len(features) + _CROWD) / n_runs
+    crowds["n_runs"], crowds["lone_odds"] = n_runs, np.maximum(expected, seen)
+    return neighbours, crowds
+
+
+def _densities(centres: Array, counts: Array) -> tuple[Array, Array]:
+    """Return the densities of other masses and of isomers, from their `counts` in each window."""
     half = np.array([WINDOW_MZ, WINDOW_RT])
-    inside = np.minimum(centres + half, centres.max(axis=0)) - np.maximum(
-        centres - half, centres.min(axis=0)
-    )
-    width, length = np.where(
-        counts.sum(axis=1, keepdims=True) > _CROWD, np.maximum(inside, 4), 2 * half
-    ).T
-    others = (counts[:, 0] + 0.5) / ((width - 2 * SAME_MASS) * length)
+    # Where a window juts out of the data, it holds fewer. In a tiny table that means nothing.
+    low, high = centres.min(axis=0), centres.max(axis=0)
+    inside = np.minimum(centres + half, high) - np.maximum(centres - half, low)
+    is_crowded = counts.sum(axis=1, keepdims=True) > _CROWD
+    width, length = np.where(is_crowded, np.maximum(inside, 4 * SAME_MASS), 2 * half).T
+    same, near, far = counts.T
+    others = (near + far + 0.5) / ((width - 2 * SAME_MASS) * length)
+    others = np.maximum(others, (near - 1) / (2 * (NEAR_MASS - SAME_MASS) * length))
     # The first of its own mass may be a part of itself, and the rest must beat the average.
     by_chance = 2 * SAME_MASS * others * length
-    isomers = (counts[:, 1] - 1 - by_chance - np.sqrt(by_chance)) / length
-    crowds, neighbours = np.empty(len(order), CROWD), np.empty(shape, np.int64)
-    crowds["others"][order], crowds["isomers"][order] = (
-        others,
-        np.maximum(isomers, 0),
-    )
-    in_any = digamma(n_runs + prior.absence) - digamma(prior.absence)
-    crowds["isomers"] += prior.isomers * prior.absence * in_any  # of all runs, from those of one
-    neighbours[order] = np.append(order, -1)[found]
-    # The chance that a compound is in one given run alone, among those that are in any.
-    crowds["n_runs"], crowds["lone_odds"] = n_runs, 1 / (n_runs - 1 + prior.absence) / in_any
-    return neighbours, crowds
+    return others, np.maximum(same - 1 - by_chance - np.sqrt(by_chance), 0) / length
 
 
 def separate_runs(

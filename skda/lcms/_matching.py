@@ -116,7 +116,7 @@ class _Space:
         size = np.bincount(label + 1)[1:]
         n_runs = size if settings.one_peak_per_run else _count_runs(run, label, len(size))
         kept = (n_runs >= settings.min_runs) & (size >= settings.min_peaks)
-        label, count = renumber(label, kept), np.count_nonzero(kept)
+        label, count = renumber(label, kept), int(kept.sum())
 
         position[:, MZ] -= self.stride * model.group[run]
         records, group = gather(peaks, label, count), np.empty(count + 1, np.int64)

@@ -161,4 +161,4 @@ class Model(NamedTuple):
     def from_builtins(cls, stored: dict[str, Any]) -> "Model":
         scatter = Scatter(**stored["scatter"] | {"noise": Noise(**stored["scatter"]["noise"])})
         tolerances, units = Tolerances(**stored["tolerances"]), Units(**stored["units"])
-        return cls(**stored | {"tolerances": tolerances, "units": units, "scatter": scatter})
+        return cls(**stored)._replace(tolerances=tolerances, units=units, scatter=scatter)

@@ -27,7 +27,7 @@ DEVIATIONS = 3.0  # in a tolerance
 MEAN_TO_DEVIATION = np.sqrt(np.pi) / 2  # from a pair's mean absolute difference to one peak's
 
 # Degrees of freedom of Student's t. The last is as good as normal.
-_DEGREES, FIRST_DEGREES = np.array([1.5, 2, 2.5, 3, 4, 5, 7, 10, 30]), 5.0
+_DEGREES, FIRST_DEGREES = np.array([1.5, 2, 2.5, 3, 4, 5, 7, 10, 14, 20, 30]), 5.0
 # Real retention times have about two. A crowd hides tails, so this many nats on the squared log of
 # the ratio keep them there, unless the pairs clearly say otherwise.
 _TIME_DEGREES, _TIME_DEGREES_WEIGHT = 2.0, 20.0
@@ -35,8 +35,8 @@ _LIGHT_TAILS = 7.0  # from here on, all are held equally unlikely
 _SCALES = np.exp(np.linspace(-0.7, 0.7, 57))  # what one step may multiply a width by
 # A few errors lie far beyond any window: a saturated or a split peak. They follow a Cauchy
 # distribution of this width, in deviations. Its share is given for two degrees of freedom, and
-# falls as their square towards the least.
-_WILD_WIDTH, _WILD_SHARE, _LEAST_WILD = 8.0, 0.03, 0.0005
+# falls by a power of them towards the least.
+_WILD_WIDTH, _WILD_SHARE, _WILD_DECAY, _LEAST_WILD = 8.0, 0.03, 2.5, 0.0001
 _TABLE_REACH = 256  # standard deviations
 
 # Prior precisions on log variances: a run's, and a trend's rise and bend from bin to bin.
@@ -95,7 +95,7 @@ def odds(share: Any) -> Any:
 
 
 def _wild_share(degrees: Any) -> Any:
-    return _WILD_SHARE * (2 / degrees) ** 2 + _LEAST_WILD
+    return _WILD_SHARE * (2 / degrees) ** _WILD_DECAY + _LEAST_WILD
 
 
 @cache

@@ -112,7 +112,7 @@ def assign_to_features(
             np.flatnonzero(features.group == group),
         )
         if settings.one_peak_per_run:
-            by_run = peaks.run[rows], group_sizes[group] + 1
+            by_run = peaks.run[rows], int(group_sizes[group]) + 1
             chosen = _best(records[rows], features.records[own], *by_run, model, settings, backend)
         else:
             chosen = _nearest(records[rows], features.records[own], settings.cutoff, backend)

@@ -29,11 +29,11 @@ def weighted_moments(values, weights):
     return mean, (weights * (values - mean) ** 2).sum()
 
 
-def survey(centres, reach, window, same_mass):
-    """Return each centre's neighbours, and how many of other masses and of its own are around."""
+def survey(centres, reach, window, rings):
+    """Return each centre's neighbours, and how many are around it in each ring of m/z."""
     off = np.abs(centres[:, None] - centres)
     others = ~np.eye(len(centres), dtype=bool)
     neighbours = [set(np.flatnonzero(row)) for row in (off <= reach).all(axis=2)]
     around = (off <= window).all(axis=2) & others
-    alike = off[:, :, 0] < same_mass
-    return neighbours, np.c_[(around & ~alike).sum(axis=1), (around & alike).sum(axis=1)]
+    ring = np.digitize(off[:, :, 0], rings)
+    return neighbours, np.transpose([(around & (ring == i)).sum(axis=1) for i in range(3)])

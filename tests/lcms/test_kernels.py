@@ -66,11 +66,13 @@ def test_features_hold_the_weighted_moments_of_the_axes_that_peaks_have(rng, n_p
 def test_a_survey_finds_every_neighbour(rng, count):
     centres = rng.uniform(0, [60, 200], (count, 2))
     centres, reach = centres[np.argsort(centres[:, 0])], rng.uniform(1, 50, 2)
-    found, counts = np.full((count, count + 1), -1), np.zeros((count, 2))
+    found, counts = np.full((count, count + 1), -1), np.zeros((count, 3))
     features.survey(
         centres, np.zeros(count, np.int64), reach, found, np.full(found.shape, np.inf), counts
     )
     window = features.WINDOW_MZ, features.WINDOW_RT
-    neighbours, expected = naive.survey(centres, reach, window, features.SAME_MASS)
+    neighbours, expected = naive.survey(
+        centres, reach, window, [features.SAME_MASS, features.NEAR_MASS]
+    )
     assert [set(row) - {-1} for row in found] == neighbours
     np.testing.assert_array_equal(counts, expected)

@@ -22,7 +22,7 @@ from skda._kernels.lcms.errors import (
     level_odds,
 )
 from skda._kernels.lcms.tallies import ELUTION_STEPS, REACH, Peaks, tally_pair
-from skda._typing import Array
+from skda._typing import Array, Record
 
 # In standard deviations of a pair's difference in m/z: within the first, two peaks are of one
 # mass, and beyond the second, the window itself holds mostly chance pairs.
@@ -85,7 +85,7 @@ def _eluted(model: Model, run: int, rt: float) -> float:
 
 @helper
 def _find_candidates(
-    peaks: Peaks, X: Array, Y: Array, link: Array, model: Model, pairs: Array, windows: Array
+    peaks: Peaks, X: Array, Y: Array, link: Record, model: Model, pairs: Array, windows: Array
 ) -> int:
     """List the candidates of the first run's peaks, and return their number."""
     a, b, start, charge = link.first, link.second, peaks.start, peaks.charge
@@ -142,7 +142,7 @@ def _find_candidates(
 
 @helper
 def _pair_odds(
-    peaks: Peaks, X: Array, Y: Array, pair: Array, window: Array, link: Array, model: Model
+    peaks: Peaks, X: Array, Y: Array, pair: Record, window: Record, link: Record, model: Model
 ) -> float:
     peak, partner = pair.peak, pair.partner
     odds = link.prior_odds * model.by_level[peaks.bins[peak, BY_LEVEL]]

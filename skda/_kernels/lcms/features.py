@@ -13,8 +13,9 @@ from skda._kernels.lcms.errors import MZ, RT
 from skda._kernels.lcms.odds import Prior, absorb, count_peak, joining_odds, merging_gain
 from skda._typing import Array
 
-# In tolerances: the window in which a crowd is counted, and the part of it that is one mass.
-WINDOW_MZ, WINDOW_RT, SAME_MASS = 16.0, 32.0, 1.0
+# In tolerances: the window in which a crowd is counted, and its parts that are of one mass, and of
+# one clump of masses.
+WINDOW_MZ, WINDOW_RT, SAME_MASS, NEAR_MASS = 16.0, 32.0, 1.0, 4.0
 TIME_SLACK = 3.0  # times stray further than masses, so neighbours are sought further along them
 _MOST_STEPS = 2048  # on each side, which bounds the search where thousands have one mass
 
@@ -43,7 +44,7 @@ class Graph(NamedTuple):
 def survey(
     centres: Array, charge: Array, reach: Array, neighbours: Array, distance: Array, counts: Array
 ) -> None:
-    """List each centre's nearest in `reach`, and count those of other masses and of its own.
+    """List each centre's nearest in `reach`, and count those of the same, near and far masses.
 
     Centres are sorted by m/z. `neighbours` enters as -1, and `distance`, its twin, as infinite.
     """
@@ -63,7 +64,7 @@ def survey(
                     continue
                 alike = charge[own] == charge[other] or charge[own] == 0 or charge[other] == 0
                 if alike and off_mz <= WINDOW_MZ and off_rt <= WINDOW_RT:
-                    counts[own, 1 if off_mz < SAME_MASS else 0] += 1
+                    counts[own, (off_mz >= SAME_MASS) + (off_mz >= NEAR_MASS)] += 1
                 squared, place = off_mz**2 + (off_rt / TIME_SLACK) ** 2, places - 1
                 if off_mz > reach[MZ] or off_rt > reach[RT] or squared >= distance[own, place]:
                     continue

@@ -20,7 +20,7 @@ from skda._kernels.lcms.errors import (
     density_at,
     level_odds,
 )
-from skda._typing import Array
+from skda._typing import Array, Record
 
 PEAK = np.dtype(
     [
@@ -66,7 +66,7 @@ class Prior(NamedTuple):
 
 
 @helper
-def count_peak(feature: Array, peak: Array, sign: float) -> None:
+def count_peak(feature: Record, peak: Record, sign: float) -> None:
     """Add a peak to a feature, or take it out, by Welford's update."""
     feature.size += sign
     feature.welcome_sum += sign * peak.welcome
@@ -92,7 +92,7 @@ def count_peak(feature: Array, peak: Array, sign: float) -> None:
 
 
 @helper
-def absorb(feature: Array, other: Array) -> None:
+def absorb(feature: Record, other: Record) -> None:
     """Move all of `other` into `feature`."""
     for axis in range(N_AXES):
         if other.count[axis]:
@@ -116,14 +116,14 @@ def absorb(feature: Array, other: Array) -> None:
 
 
 @helper
-def _over_chance(density: float, axis: int, crowd: Array, prior: Prior) -> float:
+def _over_chance(density: float, axis: int, crowd: Record, prior: Prior) -> float:
     if axis == MZ:
         return density / (crowd.others + crowd.isomers * density)
     return density if axis == RT else density * prior.mobility_unit / CHANCE_MOBILITY
 
 
 @helper
-def joining_odds(feature: Array, peak: Array, crowd: Array, prior: Prior) -> float:
+def joining_odds(feature: Record, peak: Record, crowd: Record, prior: Prior) -> float:
     """Return the odds that a peak belongs to a feature rather than stands alone."""
     size = feature.size
     if size == 0 or (feature.charge != peak.charge and feature.charge != 0 and peak.charge != 0):
@@ -152,14 +152,14 @@ def joining_odds(feature: Array, peak: Array, crowd: Array, prior: Prior) -> flo
 
 
 @helper
-def _log_seen(size: float, crowd: Array, prior: Prior) -> float:
+def _log_seen(size: float, crowd: Record, prior: Prior) -> float:
     """Return the log chance of being in one given set of runs, but for a constant."""
     absent = max(crowd.n_runs - size, 0.0) + prior.absence
     return math.lgamma(size) + math.lgamma(absent) - math.lgamma(size + absent)
 
 
 @helper
-def merging_gain(small: Array, large: Array, clashes: float, crowd: Array, prior: Prior) -> float:
+def merging_gain(small: Record, large: Record, clashes: float, crowd: Record, prior: Prior) -> float:
     """Return the log odds that two features are one, which hold `clashes` runs in common.
 
     Of each clash, one peak would be turned out. The gap between the two means is either chance, or

@@ -17,7 +17,7 @@ from skda._kernels.lcms.errors import (
     RT,
     Noise,
 )
-from skda._typing import Array
+from skda._typing import Array, Record
 
 TIME_POINTS, MZ_POINTS = 257, 33  # at which the curves of a run are tabulated
 ELUTION_STEPS = 256
@@ -109,8 +109,8 @@ def tally_pair(
     second: int,
     chance: float,
     degrees: Array,
-    of_first: Array,
-    of_second: Array,
+    of_first: Record,
+    of_second: Record,
 ) -> None:
     """Add two peaks, which are one compound with this `chance`, to the tallies of their runs."""
     for axis in range(4):
