@@ -21,8 +21,8 @@ class Splines:
         slope, bend = np.diff(identity, 1, axis=0), np.diff(identity, 2, axis=0)
         self._penalty = bend.T @ bend + _SLOPE_PENALTY * slope.T @ slope
         # Only splines that overlap have a product, which makes a band.
-        self._band = np.nonzero(self._basis.T @ self._basis)
-        self._products = self._basis[:, self._band[0]] * self._basis[:, self._band[1]]
+        self._rows, self._columns = np.nonzero(self._basis.T @ self._basis)
+        self._products = self._basis[:, self._rows] * self._basis[:, self._columns]
         self._stiffness = np.full(n_runs, stiffness)
 
     def fit(
@@ -38,7 +38,7 @@ class Splines:
         `weight` counts anchors of that `variance`, and `target` adds up their weighted values.
         """
         gram = np.zeros((len(runs), *self._penalty.shape))
-        gram[:, *self._band] = weight @ self._products
+        gram[:, self._rows, self._columns] = weight @ self._products
         penalty = np.minimum(self._stiffness[runs], stiffest)[:, None, None] * self._penalty
         inverse = np.linalg.inv(gram + penalty + 1e-8 * np.eye(len(self._penalty)))
         fitted = np.einsum("rij,rj->ri", inverse, target @ self._basis)
@@ -48,7 +48,7 @@ class Splines:
         stiffness = variance * np.maximum(freedom, 1e-3) / np.maximum(roughness, 1e-200)
         self._stiffness[runs] = np.clip(stiffness, *_STIFFNESS)
         return fitted @ self._basis.T, variance[:, None] * (
-            inverse[:, *self._band] @ self._products.T
+            inverse[:, self._rows, self._columns] @ self._products.T
         )
 
 

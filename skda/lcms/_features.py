@@ -58,7 +58,7 @@ def _densities(centres: Array, counts: Array) -> tuple[Array, Array]:
     width, length = np.where(is_crowded, np.maximum(inside, 4 * SAME_MASS), 2 * half).T
     same, near, far = counts.T
     others = (near + far + 0.5) / ((width - 2 * SAME_MASS) * length)
-    others = np.maximum(others, (near - 1) / (2 * (NEAR_MASS - SAME_MASS) * length))
+    others = np.maximum(others, (near - np.sqrt(near)) / (2 * (NEAR_MASS - SAME_MASS) * length))
     # The first of its own mass may be a part of itself, and the rest must beat the average.
     by_chance = 2 * SAME_MASS * others * length
     return others, np.maximum(same - 1 - by_chance - np.sqrt(by_chance), 0) / length

@@ -108,8 +108,8 @@ class Model(NamedTuple):
         tails = (within < 1 - 2 * special.ndtr(-DEVIATIONS)).sum(axis=1) / DENSITY_STEPS
         widest = [max(WINDOW_MZ, _SATURATION_PPM / self.mz_ppm), WINDOW_RT]
         # F1 is highest when pairs are taken down to a chance of half that F1. In a crowd, that is
-        # well under even odds. The anchors overstate F1, which the square allows for.
-        boldness = ((2 - self.certainty) / self.certainty) ** 2
+        # well under even odds. The anchors overstate F1, which the cube allows for.
+        boldness = ((2 - self.certainty) / self.certainty) ** 3
         return Prior(
             density=density,
             peaks=np.maximum(self.scatter.degrees, _LEAST_PRIOR_PEAKS),
@@ -139,6 +139,8 @@ class Model(NamedTuple):
             known = ~np.isnan(X[:, MOBILITY])
             position[known, MOBILITY] = X[known, MOBILITY] / self.mobility_width
             tolerance[known, MOBILITY] = self.mobility_width / self.units.mobility[1]
+        if not self.given[RT]:  # a crowd hides the far pairs, so times seem tighter than they are
+            tolerance[:, RT] *= np.sqrt(self.certainty)
         peaks["precision"] = tolerance**2 / self.scatter.variances(rows, run)
         # Peaks of a level that recurs are likelier to be in pairs, and less likely to stand alone.
         share, recurrence = self.scatter.share, self.scatter.recurrence

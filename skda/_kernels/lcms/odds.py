@@ -159,7 +159,9 @@ def _log_seen(size: float, crowd: Record, prior: Prior) -> float:
 
 
 @helper
-def merging_gain(small: Record, large: Record, clashes: float, crowd: Record, prior: Prior) -> float:
+def merging_gain(
+    small: Record, large: Record, clashes: float, crowd: Record, prior: Prior
+) -> float:
     """Return the log odds that two features are one, which hold `clashes` runs in common.
 
     Of each clash, one peak would be turned out. The gap between the two means is either chance, or
