@@ -1,33 +1,43 @@
 """PeakMatcher beside OpenMS."""
 
+import warnings
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from asv_bench.benchmarks.measure import best_time, memory_growth, resident_megabytes
 from asv_bench.targets.harness import Row, data_path, speedup, target
-from asv_bench.targets.openms import link_with_kd
+from asv_bench.targets.openms import GRIDS, best_of_openms, link_with_kd
 from skda.datasets import make_lcms_peaks
 from skda.lcms import PeakMatcher
-from skda.metrics import pair_f1_score
+from tests.lcms import troubles
+from tests.lcms.tables import f1, generated, pair_precision
 
-# Each set's tolerances, and the best F1 of OpenMS's KD and QT linkers at once or twice those.
-REAL = {
-    "lange_m1": (40, 16, 0.996),
-    "artms_ph": (2, 20, 0.927),
-    "cptac6_moff": (7, 140, 0.943),
-}
+GIVEN = {"lange_m1": (40, 16), "artms_ph": (2, 20), "cptac6_moff": (7, 140)}  # ppm, seconds
+ION_TRAPS = [name for name in GRIDS if name.startswith("lange_p")]
 
 
+@cache
 def real(name: str) -> pd.DataFrame:
     return pd.read_csv(data_path(f"peaks/{name}.csv.gz"))
 
 
-def generated(*args: int, **options: float) -> pd.DataFrame:
-    X, truth, run = make_lcms_peaks(*args, **options)
-    return pd.DataFrame({"mz": X[:, 0], "rt": X[:, 1], "run": run, "truth": truth})
+@cache
+def openms(name: str) -> tuple[float, str]:
+    """Return the best F1 of OpenMS over a grid, chosen knowing the truth, and its settings."""
+    return best_of_openms(real(name), partial(f1, real(name)), *GRIDS[name])
+
+
+def fit(peaks: pd.DataFrame) -> tuple[PeakMatcher, float, str]:
+    """Return a matcher with no arguments, its F1, and the tolerances and warnings in words."""
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        matcher = PeakMatcher().fit(peaks)
+    chosen = f"{matcher.mz_ppm_:.3g} ppm, {matcher.rt_tolerance_:.3g} s"
+    detail = f"{chosen}, {matcher.false_match_rate_:.1%} false by decoys, {len(heard)} warnings"
+    return matcher, f1(peaks, matcher.labels_), detail
 
 
 def cohort(n_runs: int, mz_error: float = 0.0) -> pd.DataFrame:
@@ -44,28 +54,21 @@ def cohort(n_runs: int, mz_error: float = 0.0) -> pd.DataFrame:
     return pd.DataFrame({"mz": mz, "rt": rt, "run": run, "intensity": intensity, "truth": truth})
 
 
-def f1(peaks: pd.DataFrame, labels: np.ndarray) -> float:
-    known = (peaks.truth >= 0).to_numpy()
-    return pair_f1_score(peaks.truth[known], labels[known])
-
-
 @target("P1")
 def given_tolerances() -> Iterator[Row]:
-    for name, (ppm, seconds, openms) in REAL.items():
+    for name, (ppm, seconds) in GIVEN.items():
         peaks = real(name)
         once, twice = (
             f1(peaks, PeakMatcher(x * ppm, x * seconds).fit_predict(peaks)) for x in (1, 2)
         )
         detail = f"{once:.4f} at ({ppm} ppm, {seconds} s), {twice:.4f} at twice that"
-        yield Row(f"F1, {name}", max(once, twice), at_least=openms, detail=detail)
+        yield Row(f"F1, {name}", max(once, twice), at_least=openms(name)[0], detail=detail)
 
 
 @target("P2")
 def auto_tolerances() -> Iterator[Row]:
-    for name, (_, _, openms) in REAL.items():
-        matcher = PeakMatcher().fit(peaks := real(name))
-        detail = f"{matcher.mz_ppm_:.3g} ppm, {matcher.rt_tolerance_:.3g} s"
-        yield Row(f"F1, {name}, auto", f1(peaks, matcher.labels_), openms - 0.01, detail=detail)
+    for name in GIVEN:
+        yield Row(f"F1, {name}, auto", fit(real(name))[1], openms(name)[0] - 0.01)
 
 
 @target("P3")
@@ -86,6 +89,65 @@ def speed() -> Iterator[Row]:
     ours, _ = best_time(partial(PeakMatcher(40, 16).fit, peaks))
     theirs = min(link_with_kd(peaks, 40, 16, warp=True)[0] for _ in range(2))
     yield speedup("speed over OpenMS KD with warping, lange_m1", ours, theirs, at_least=3)
+
+
+@target("P6")
+def no_arguments() -> Iterator[Row]:
+    leads = {}
+    for name in GRIDS:
+        (_, ours, detail), (theirs, winner) = fit(real(name)), openms(name)
+        leads[name], least = ours - theirs, theirs - (0.04 if name in ION_TRAPS else 0.005)
+        least = 0.95 if name == "plasma_20_30" else least
+        yield Row(f"F1, {name}", ours, least, detail=f"{detail}; OpenMS {theirs:.4f}, {winner}")
+    yield Row("mean lead on the ion traps", np.mean([leads[name] for name in ION_TRAPS]), 0.0)
+
+
+@target("P7")
+def other_gradients() -> Iterator[Row]:
+    studies = {"part of lange_m1": troubles.small(real("lange_m1")), "artms_ph": real("artms_ph")}
+    untouched = {name: fit(peaks)[1] for name, peaks in studies.items()}
+    for name, trouble, options in [
+        ("part of lange_m1", troubles.other_gradient, {"stretch": 1.5}),
+        ("part of lange_m1", troubles.other_gradient, {"shift": 600}),
+        ("part of lange_m1", troubles.other_gradient, {"stretch": 1.5, "bend": 1.4}),
+        ("part of lange_m1", troubles.one_run_in_minutes, {}),
+        ("artms_ph", troubles.other_gradient, {"stretch": 2}),
+    ]:
+        _, score, detail = fit(trouble(studies[name], **options))
+        what = f"F1, {name}, {options or trouble.__name__}"
+        yield Row(what, score, untouched[name] - 0.01, detail=detail)
+
+
+@target("P8")
+def fractions_and_strangers() -> Iterator[Row]:
+    _, score, detail = fit(troubles.fractionated(real("artms_ph")))
+    yield Row("F1, artms_ph in four fractions", score, 0.91, detail=detail)
+    matcher, _, detail = fit(troubles.unrelated(real("artms_ph")))
+    yield Row("share matched, unrelated runs", np.mean(matcher.labels_ >= 0), None, 0.05, detail)
+
+
+@target("P9")
+def whole_masses() -> Iterator[Row]:
+    _, score, detail = fit(troubles.unit_mass(troubles.small(real("lange_m1"))))
+    yield Row("F1, whole masses", score, 0.94, detail=detail)
+
+
+@target("P10")
+def charges_conformers_and_tails() -> Iterator[Row]:
+    uncharged = troubles.weak_peaks_uncharged(troubles.small(real("lange_m1")))
+    yield Row("F1, weak peaks uncharged", fit(uncharged)[1], 0.99)
+    yield Row("F1, conformers", fit(troubles.with_conformers(real("artms_ph")))[1], 0.91)
+    yield Row("features for 200 compounds", fit(troubles.heavy_tails())[0].n_clusters_, None, 204)
+
+
+@target("P11")
+def false_match_rate() -> Iterator[Row]:
+    for crowding in (1, 30, 100):
+        matcher = PeakMatcher().fit(peaks := generated(crowding=crowding))
+        true = 1 - pair_precision(peaks.truth, matcher.labels_)
+        bounds = min(true / 2, true - 0.005), max(2 * true, true + 0.005)
+        what = f"false match rate, crowding {crowding}"
+        yield Row(what, matcher.false_match_rate_, *bounds, detail=f"the true one is {true:.4f}")
 
 
 @target("P-cohort")

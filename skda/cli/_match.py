@@ -19,6 +19,8 @@ from skda.io._peaks import (
 )
 from skda.lcms import PeakMatcher
 
+_MOST_PPM = 100  # beyond this, an error that does not grow with m/z is told in Da
+
 
 def run(arguments: Namespace, console: Console, output: Output) -> None:
     """Read, match and write."""
@@ -65,7 +67,10 @@ def run(arguments: Namespace, console: Console, output: Output) -> None:
 
 
 def _tolerances(matcher: PeakMatcher) -> str:
-    in_mz = f"{matcher.mz_da_:.3g} Da" if matcher.mz_da_ else f"{matcher.mz_ppm_:.3g} ppm"
+    ppm, da = matcher.mz_ppm_, matcher.mz_da_
+    in_mz = f"{float(f'{ppm or 0:.3g}'):,g} ppm"
+    if ppm is None or (da and ppm > _MOST_PPM):
+        in_mz = f"{da:.3g} Da"
     mobility = matcher.mobility_tolerance_
     in_mobility = f", and {mobility:.3g} in ion mobility" if mobility else ""
     return f"Tolerances: {in_mz} and {matcher.rt_tolerance_:.3g} s{in_mobility}."

@@ -28,12 +28,12 @@ def _decoys(X: Array, model: Model, backend: Backend) -> Array:
     flat = np.c_[widths.flatten_axis(X[:, MZ], MZ), model.flatten_times(X[:, RT])]
     low = backend.min(flat.min(axis=0, initial=np.inf))
     high = backend.max(flat.max(axis=0, initial=-np.inf))
-    axis = RT if high[RT] - low[RT] >= min(_SHIFT, high[MZ] - low[MZ]) else MZ
-    first, last = low[axis], high[axis]
+    axis = MZ if high[RT] - low[RT] < _SHIFT <= high[MZ] - low[MZ] else RT
+    first, length = low[RT], max(high[RT] - low[RT], _SHIFT)
     if axis == MZ:  # each stays in its own stretch, as only some of those were taken
         stretch = np.floor(flat[:, MZ] / _STRETCH) * _STRETCH
-        first, last = np.maximum(stretch, first), np.minimum(stretch + _STRETCH, last)
-    length = np.maximum(last - first, _SHIFT)
+        first = np.maximum(stretch, low[MZ])
+        length = np.minimum(stretch + _STRETCH, high[MZ]) - first + 1e-9
     flat[:, axis] = first + (flat[:, axis] - first + np.minimum(_SHIFT, length / 2)) % length
     moved[:, axis] = (
         widths.unflatten(flat)[:, MZ] if axis == MZ else model.unflatten_times(flat[:, RT])

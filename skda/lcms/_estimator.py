@@ -1,15 +1,14 @@
 """The PeakMatcher estimator."""
 
-import math
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skda._backend import Backend, open_backend
+from skda._backend import open_backend
 from skda._base import Clusterer
 from skda._extras import require
-from skda._parameters import check_flag, check_option, check_real
+from skda._parameters import check_flag, check_option
 from skda._typing import Array
 from skda.lcms import _doubts as doubts
 from skda.lcms._correction import Correction
@@ -17,9 +16,10 @@ from skda.lcms._decoys import false_match_rate
 from skda.lcms._fit import fit_model
 from skda.lcms._matching import Features, Settings, match
 from skda.lcms._migration import from_format_1
-from skda.lcms._model import Model, Tolerances
+from skda.lcms._model import Model
 from skda.lcms._prediction import align_to_features, assign_to_features
-from skda.lcms._table import Peaks, check_peaks
+from skda.lcms._settings import check_settings, check_tolerances
+from skda.lcms._table import check_peaks
 
 
 class PeakMatcher(Clusterer):
@@ -145,11 +145,11 @@ class PeakMatcher(Clusterer):
             The fitted matcher.
         """
         with self._fitting() as backend, self._progress(backend) as bar:
-            asked, align = self._check_tolerances(), check_flag("align", self.align)
+            asked, align = check_tolerances(self), check_flag("align", self.align)
             weighted = check_flag("weighted_centers", self.weighted_centers)
             joins = check_option("unknown_charge", self.unknown_charge, ("any", "apart")) == "any"
             peaks = check_peaks(X, backend)
-            settings = self._check_settings(peaks, backend)
+            settings = check_settings(self, peaks, backend)
             if asked.mobility and peaks.mobility is None:
                 raise ValueError("mobility_tolerance needs a 'mobility' column, and there is none.")
 
@@ -182,39 +182,6 @@ class PeakMatcher(Clusterer):
             self._runs_, self._run_ = peaks.runs, peaks.run.astype(np.int32)
             self._intensity_, self._has_charge_ = peaks.intensity.copy(), peaks.has_charge
         return self
-
-    def _check_tolerances(self) -> Tolerances:
-        def number_or_auto(name: str, least: float) -> float | None:
-            value = getattr(self, name)
-            if not isinstance(value, str):
-                return check_real(name, value, least, 1e12, exclusive=True)
-            if value != "auto":
-                raise ValueError(f"{name} must be a positive number or 'auto', got {value!r}.")
-            return None
-
-        mz, rt = number_or_auto("mz_ppm", 1e-6), number_or_auto("rt_tolerance", 1e-12)
-        mobility = number_or_auto("mobility_tolerance", 1e-12)
-        if self.mz_da is None:
-            return Tolerances(mz, rt, False, mobility)
-        if mz is not None:
-            raise ValueError("Give the m/z tolerance as mz_ppm or as mz_da, not both.")
-        mz = check_real("mz_da", self.mz_da, 1e-9, 1e12, exclusive=True)
-        return Tolerances(mz, rt, True, mobility)
-
-    def _check_settings(self, peaks: Peaks, backend: Backend) -> Settings:
-        cutoff = check_real("cutoff", self.cutoff, 0, 1e6, exclusive=True)
-        one_each = check_flag("one_peak_per_run", self.one_peak_per_run) and peaks.runs is not None
-        n_runs = np.count_nonzero(
-            backend.sum(np.bincount(peaks.run, minlength=len(peaks.runs or [0])))
-        )
-        if n_runs == 0:
-            raise ValueError("The table has no rows: at least one peak is required.")
-        if self.min_run_share is None:
-            return Settings(cutoff, one_each, 1, 1 if n_runs == 1 and peaks.runs else 2)
-        share = check_real("min_run_share", self.min_run_share, 0, 1)
-        if share and peaks.runs is None:
-            raise ValueError("min_run_share needs a 'run' column, and the table has none.")
-        return Settings(cutoff, one_each, math.ceil(share * len(peaks.runs or []) - 1e-9), 1)
 
     def predict(self, X: Any) -> Array:
         """Align new runs to the fitted features and match their peaks, without refitting.

@@ -46,6 +46,7 @@ def fit_model(
 
     if guessed := (found.group < 0).all():
         guess, basis = fallback_tolerances(sample, found.tried)
+        guess = np.maximum(guess, DEVIATIONS * np.sqrt(resolution.least[:MOBILITY]))
         scatter = _with_tolerances(found.scatter, np.append(guess, np.nan))
     else:
         scatter = _allow_for_drift(found)

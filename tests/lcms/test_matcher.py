@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from sklearn.model_selection import GridSearchCV
 
@@ -79,6 +79,7 @@ def test_predictions_keep_the_rules(peaks, unknown):
     np.testing.assert_array_equal(held.charge, held.theirs)
 
 
+@example([(0.0, -9e11 + 17, 0), (6e10, -9e11, 0), (1e-193, -9e11 + 16, 0)], True)
 @given(st.lists(st.tuples(st.floats(), st.floats(), st.integers(0, 2)), max_size=20), st.booleans())
 def test_extreme_values_give_a_result_or_name_the_column(rows, tame):
     peaks = table(*rows).astype(float)

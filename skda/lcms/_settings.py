@@ -1,0 +1,45 @@
+"""Check the parameters of a PeakMatcher."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from skda._backend import Backend
+from skda._parameters import check_flag, check_real
+from skda.lcms._matching import Settings
+from skda.lcms._model import Tolerances
+from skda.lcms._table import Peaks
+
+
+def check_tolerances(matcher: Any) -> Tolerances:
+    def number_or_auto(name: str, least: float) -> float | None:
+        value = getattr(matcher, name)
+        if not isinstance(value, str):
+            return check_real(name, value, least, 1e12, exclusive=True)
+        if value != "auto":
+            raise ValueError(f"{name} must be a positive number or 'auto', got {value!r}.")
+        return None
+
+    mz, rt = number_or_auto("mz_ppm", 1e-6), number_or_auto("rt_tolerance", 1e-12)
+    mobility = number_or_auto("mobility_tolerance", 1e-12)
+    if matcher.mz_da is None:
+        return Tolerances(mz, rt, False, mobility)
+    if mz is not None:
+        raise ValueError("Give the m/z tolerance as mz_ppm or as mz_da, not both.")
+    mz = check_real("mz_da", matcher.mz_da, 1e-9, 1e12, exclusive=True)
+    return Tolerances(mz, rt, True, mobility)
+
+
+def check_settings(matcher: Any, peaks: Peaks, backend: Backend) -> Settings:
+    cutoff = check_real("cutoff", matcher.cutoff, 0, 1e6, exclusive=True)
+    one_each = check_flag("one_peak_per_run", matcher.one_peak_per_run) and peaks.runs is not None
+    n_runs = np.count_nonzero(backend.sum(np.bincount(peaks.run, minlength=peaks.n_runs)))
+    if n_runs == 0:
+        raise ValueError("The table has no rows: at least one peak is required.")
+    if matcher.min_run_share is None:
+        return Settings(cutoff, one_each, 1, 1 if n_runs == 1 and peaks.runs else 2)
+    share = check_real("min_run_share", matcher.min_run_share, 0, 1)
+    if share and peaks.runs is None:
+        raise ValueError("min_run_share needs a 'run' column, and the table has none.")
+    return Settings(cutoff, one_each, math.ceil(share * len(peaks.runs or []) - 1e-9), 1)
