@@ -1,8 +1,10 @@
 """OpenMS's aligner and feature linkers, as a peer."""
 
+import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +76,22 @@ def best_of_openms(
                     _, labels = _link(*setups[method])
                     yield float(score(labels)), f"{method} at {mz:g} {unit} and {rt:g} s"
 
-    return max(trials(), key=lambda trial: trial[0])
+    with _silence():
+        return max(trials(), key=lambda trial: trial[0])
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """Drop the progress that OpenMS writes straight to standard output."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 1)
+            os.close(kept)
 
 
 def _feature_maps(peaks: pd.DataFrame) -> list[Any]:

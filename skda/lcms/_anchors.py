@@ -140,12 +140,15 @@ class Pairing:
             tally, windows = np.zeros(len(sizes), TALLY), np.empty(2 * sizes.max(), kernels.WINDOW)
             pairs = np.empty(kernels.MOST_CANDIDATES * sizes.max(), kernels.PAIR)
             kernels.weigh_links(self._peaks, X, Y, own, model, pairs, windows, tally, sure)
-            return tally.view(np.float64)
+            # A few singles add up exactly in a double, so the number of ranks changes no bit.
+            return tally.view(np.float64).astype(np.float32)
 
-        mine = np.array_split(links, backend.size)[backend.rank]
-        n_tasks = min(sizes[mine["first"]].sum() // _TASK_PEAKS + 1, _MOST_TASKS)
-        tally = np.zeros(len(sizes), TALLY).view(np.float64)
-        for part in backend.imap(on_links, np.array_split(mine, n_tasks)):
+        n_tasks = min(sizes[links["first"]].sum() // _TASK_PEAKS + 1, _MOST_TASKS)
+        tasks, tally = np.array_split(links, n_tasks), np.zeros(len(sizes), TALLY).view(np.float64)
+        mine = tasks[backend.rank :: backend.size]
+        for part in backend.imap(on_links, mine):
             tally += part
-        links[:] = np.concatenate(backend.gather(mine))
+        for rank, theirs in enumerate(backend.gather(mine)):
+            for task, done in zip(tasks[rank :: backend.size], theirs, strict=True):
+                task[:] = done
         return tally, sure

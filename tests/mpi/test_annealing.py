@@ -105,7 +105,8 @@ def test_the_ranks_intensities_add_up_to_the_table(ranks, alone):
 def test_every_rank_has_the_report_of_the_whole_study(ranks, alone, name):
     for rank in ranks:
         model = pickle.loads(rank[name][0])
-        pd.testing.assert_frame_equal(model.runs_, alone[name].runs_, rtol=1e-6)
+        pd.testing.assert_frame_equal(model.runs_, alone[name].runs_)
+        np.testing.assert_array_equal(model.drift_, alone[name].drift_)
         assert model.false_match_rate_ == pytest.approx(alone[name].false_match_rate_, abs=1e-4)
 
 
