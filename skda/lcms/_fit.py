@@ -40,8 +40,7 @@ def fit_model(
     resolution = measure_resolution(peaks, sample, units, backend)
     graph = RunGraph(sample, units, resolution.mz_step, backend)
     wanted = np.array([asked.mz, asked.rt, asked.mobility], float) / [1, 1, units.mobility[1]]
-    # If the widths shrank further where a curve fits, its other parts would fall out of reach.
-    floors = np.fmax(resolution.least, (wanted / 10) ** 2), resolution.least_in_da
+    floors = resolution.least, resolution.least_in_da
     found = Calibration(graph, graph.explore(), np.zeros(peaks.n_runs, bool), align, *floors)
 
     if guessed := (found.group < 0).all():
@@ -121,6 +120,8 @@ def _typical(
     """
     sample, linked, noise = found.sample, found.group >= 0, scatter.noise
     rows = np.flatnonzero(linked[sample.run] | ~linked.any())
+    if sample.in_band[rows].any():  # the rest were taken for being strong
+        rows = rows[sample.in_band[rows]]
     rows = rows[hash_rows(sample.X[rows, :MOBILITY]) <= _TYPICAL_PEAKS / len(rows) * 2.0**64]
     variance = scatter.variances(found.X[rows], sample.run[rows])
     if linked.any():  # that of Student's t. Tails too long to have one count as of three degrees.

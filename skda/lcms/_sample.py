@@ -19,9 +19,9 @@ _DECOY_SHIFTS = 1.0005 * np.array([5, 7, 9, 11])
 _BUCKETS = 4096
 # Peaks a run. The strongest recur most, and stand clear of a crowd. Whole bands of m/z show the
 # weak ones as well, and hold both ends of a pair even where intensities are absent or unrelated.
-_STRONGEST, _BANDED = 800, 1000
+_STRONGEST, _BANDED = 800, 600
 _SKETCH = 1200  # the strongest, and bands to make up the number
-_SAMPLE_SIZE = (40_000, 500_000)  # of the bands, in all
+_SAMPLE_SIZE = (30_000, 500_000)  # of the bands, in all
 _LOG_STEPS, _LOG_RANGE = 8, 64  # intensities are counted by eighths of a factor of 2, up to 2**64
 
 
