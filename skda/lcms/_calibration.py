@@ -39,6 +39,7 @@ _SECOND_DOUBT = 0.04  # of the gradient: how far such a run is first taken to ha
 _HARM = 0.02  # of its pairs, and one a link: less is noise in a curve that had nothing to correct
 _MOST_STEPS, _FEWEST_STEPS = 30, 3
 _SETTLED = 0.01  # the relative change in a step
+_PATIENCE = 14  # steps, after which that bound widens with each, as what is left is jitter
 _SHARE_STEPS = 8
 _TASK_RUNS = 24
 
@@ -125,7 +126,9 @@ class Calibration:
             tally, degrees = self.anchors.tally, tuple(self.scatter.degrees)
             # The pairs, those among them that are clear of doubt, and the sizes of their errors.
             now = np.r_[tally["errors"].sum(axis=(0, 2)), tally["gaps"].sum(axis=0)][[0, 1, 3, 4]]
-            calm = (np.abs(now - before) <= _SETTLED * now).all() and step >= _FEWEST_STEPS
+            calm = (
+                np.abs(now - before) <= _SETTLED * max(step - _PATIENCE, 1) * now
+            ).all() and step >= _FEWEST_STEPS
             # Tails change by steps, and may go back and forth between two.
             calm &= degrees in seen
             seen.add(degrees)

@@ -166,7 +166,9 @@ def refit(scatter: Scatter, tally: Array, repeats: Array) -> Scatter:
             likelihood -= _TIME_DEGREES_WEIGHT * far[:, None] ** 2
         best, scale = np.unravel_index(likelihood.argmax(), likelihood.shape)
         degrees[axis] = _DEGREES[best]
-        by_run[:, axis] *= _SCALES[scale] ** 2
+        # While doubt in the curves hides the errors, their width would shrink to make room for it.
+        told = min(2 * errors.sum() / tally["pairs"].sum(), 1) if axis == RT else 1
+        by_run[:, axis] *= _SCALES[scale] ** (2 * told)
     noise = noise._replace(by_run=np.maximum(by_run, noise.least / 4), by_bin=np.exp(by_bin))
     return scatter._replace(noise=noise, degrees=degrees)
 
