@@ -120,6 +120,8 @@ def test_a_full_scratch_disk_names_the_flag(skda, image, monkeypatch):
 
 def test_every_real_image_works_with_the_defaults(skda, data_dir):
     paths = [p for p in (data_dir / "imaging").rglob("*") if p.suffix in (".npz", ".imzML")]
+    paths.remove(no_image := data_dir / "imaging/serum_profiles.npz")  # spectra without positions
+    assert skda("segment -o out", no_image).refused("an image needs the arrays X and coords")
     assert {skda("segment -o out --force", path).status for path in paths} == {0}
 
 
