@@ -12,6 +12,7 @@ from skda.lcms._model import Model
 
 _MOST_NAMES = 8
 _ALMOST_NOTHING = 0.075  # of the share of peaks that other runs have in common
+_THIN_SHARE = 0.05  # of a run's peaks: little above the least that makes a link
 _MANY_FALSE = 0.5  # of the matched pairs
 _FEWEST_FEATURES = 50  # for that rate to mean much
 # What a run's times may have been multiplied by, against those of the others.
@@ -64,6 +65,11 @@ def about_runs(
             f"Run {_names(runs, alone)} shares no more compounds with any other than chance would "
             "give, so almost none of its peaks are matched. Check that it belongs to this study, "
             "or match as measured with align=False and your own tolerances."
+        )
+    if found.aligned.any() and found.scatter.share < _THIN_SHARE:
+        _warn(
+            f"Runs share only about {found.scatter.share:.0%} of their peaks, so their curves rest "
+            "on few anchors and may lose matches. If they hardly drift, try align=False."
         )
     _, first = np.unique(group, return_index=True)
     if len(first) > 1:

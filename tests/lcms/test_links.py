@@ -67,6 +67,14 @@ def test_runs_with_nothing_in_common_are_named_and_hardly_match(seed):
     assert f"Run {seed}, {seed + 1} shares no more" in str(heard[-1].message)
 
 
+def test_runs_that_barely_overlap_are_offered_a_way_out_that_works():
+    peaks = study(40, 12_000, 0.03)
+    with pytest.warns(UserWarning, match="(?i)run") as heard:
+        PeakMatcher().fit(peaks)
+    assert any("try align=False" in str(warning.message) for warning in heard)
+    assert f1(peaks, PeakMatcher(align=False).fit_predict(peaks)) > 0.99
+
+
 def blank_in_a_sequence(n_peaks):
     peaks = study(8, 1000)
     peaks["rt"] += number(peaks) * (15 + 0.01 * peaks.rt)
