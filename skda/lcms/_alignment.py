@@ -12,7 +12,7 @@ _TIME_INTERVALS, _MZ_INTERVALS = 48, 8
 # The first stiffness: times start from a rough path, and m/z curves must show that they are real.
 _TIME_STIFFNESS, _MZ_STIFFNESS = 1.0, 1e3
 # No two gradients differ this much in length, so such a run has its times in another unit.
-OTHER_UNIT = 12.0
+_OTHER_UNIT = 12.0
 # A curve that turns straight while it is still vague would never find its bends. So while its doubt
 # is this part of a pair's variance, it may bend by this part of the gradient an interval, down to a
 # stiffness of a few anchors.
@@ -89,7 +89,7 @@ class Alignment:
         slope, other = self.slopes(), np.zeros(len(group), bool)
         for members in members_of(group):
             usual = np.sort(slope[members])[(len(members) - 1) // 2]  # in a tie, the finer unit
-            other[members] = np.abs(np.log(slope[members] / usual)) > np.log(OTHER_UNIT)
+            other[members] = is_other_unit(slope[members] / usual)
         return other
 
     def centre(self, group: Array) -> None:
@@ -147,6 +147,11 @@ class Alignment:
             curves[runs] += step * (
                 splines.fit(runs, weight, target, variance[:, MZ])[0] - curves[runs]
             )
+
+
+def is_other_unit(ratio: Array) -> Array:
+    """Flag the ratios of two time scales that no change of gradient explains."""
+    return np.abs(np.log(ratio)) > np.log(_OTHER_UNIT)
 
 
 def members_of(group: Array) -> list[Array]:

@@ -204,9 +204,10 @@ class Calibration:
 
     def _harmed(self) -> Array:
         """Flag runs that have clearly more partners as measured than as aligned."""
-        links, n_runs, measured = self.pairing.links, self.graph.n_runs, self.X.copy()
+        links, n_runs = self.pairing.links, self.graph.n_runs
         if not self.align or not len(links):
             return np.zeros(n_runs, bool)
+        measured = self.X.copy()
         measured[:, :MOBILITY] = self.sample.X[:, :MOBILITY]
         sides = (measured, self.X), (self.X, measured)
         found = [self.pairing.suppose(*both, np.arange(len(links)))["pairs"] for both in sides]

@@ -10,16 +10,14 @@ import numpy as np
 from skda._backend import Backend, row_blocks
 from skda._kernels.lcms.errors import MZ, RT
 from skda._typing import Array
-from skda.annealing._slabs import hash_rows
 from skda.lcms._matching import Settings, match
 from skda.lcms._model import Model
-from skda.lcms._sample import BLOCK_PEAKS
+from skda.lcms._sample import BLOCK_PEAKS, bucket_of, fill_of
 from skda.lcms._table import Peaks
 
 # Whole stretches of m/z are taken, of so many tolerances, up to this many peaks or this share.
 _STRETCH, _PEAKS, _SHARE = 64.0, 16_000, 0.01
 _SHIFT = 12.0  # in tolerances: clear of a compound's own peaks, and still among the same crowd
-_BUCKETS = 4096
 
 
 def _decoys(X: Array, model: Model, backend: Backend) -> Array:
@@ -48,11 +46,10 @@ def false_match_rate(
     widths, bucket = model.tolerances.widths(), np.empty(len(X), np.int16)
 
     def classify(rows: slice) -> None:
-        stretch = np.floor(widths.flatten_axis(X[rows, MZ], MZ) / _STRETCH)
-        bucket[rows] = (hash_rows(stretch[:, None]) >> np.uint64(32)) % np.uint64(_BUCKETS)
+        bucket[rows] = bucket_of(np.floor(widths.flatten_axis(X[rows, MZ], MZ) / _STRETCH))
 
     backend.map(classify, row_blocks(len(X), BLOCK_PEAKS))
-    filled = np.cumsum(backend.sum(np.bincount(bucket, minlength=_BUCKETS)))
+    filled = fill_of(bucket, backend)
     rows = np.flatnonzero(bucket <= np.searchsorted(filled, max(_PEAKS, _SHARE * filled[-1])))
     both = np.r_[X[rows], _decoys(X[rows], model, backend)]
     labels, features, _ = match(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skda._typing import Array
-from skda.lcms._alignment import OTHER_UNIT
+from skda.lcms._alignment import is_other_unit
 from skda.lcms._calibration import Calibration
 from skda.lcms._model import Model
 
@@ -39,7 +39,7 @@ def left_as_measured(runs: list[Any], chosen: Array) -> None:
 
 
 def in_other_unit(runs: list[Any], slope: Array, aligned: Array) -> None:
-    if (chosen := aligned & (np.abs(np.log(slope)) > np.log(OTHER_UNIT))).any():
+    if (chosen := aligned & is_other_unit(slope)).any():
         factor = float(slope[chosen][0])
         ratio = max(factor, 1 / factor)
         like = [f", like {name}" for size, name in _UNITS.items() if 2 / 3 < ratio / size < 3 / 2]

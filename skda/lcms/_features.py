@@ -10,6 +10,7 @@ from skda._kernels.lcms.errors import MZ, RT
 from skda._kernels.lcms.features import NEAR_MASS, SAME_MASS, WINDOW_MZ, WINDOW_RT
 from skda._kernels.lcms.odds import CROWD, FEATURE, Prior
 from skda._typing import Array
+from skda.annealing._model import renumber
 from skda.annealing._pieces import group_by
 
 _MOST_CANDIDATES = 6
@@ -100,7 +101,7 @@ def _index(
 ) -> tuple[kernels.Index, Array, kernels.Graph]:
     """Make a cluster of each label and each peak without one, with a slot for each of its peaks."""
     label = np.where(label < 0, label.max() + np.cumsum(label < 0), label)
-    cluster = (np.cumsum(np.bincount(label) > 0) - 1)[label]
+    cluster = renumber(label, np.bincount(label) > 0)
     clusters, own_runs = gather(peaks, cluster, cluster.max() + 1), np.empty(cluster.max() + 1)
     own_runs[cluster] = n_runs[run]
     start = np.r_[0, np.cumsum(clusters["size"].astype(np.int64) + 1)]

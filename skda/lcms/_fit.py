@@ -54,8 +54,10 @@ def fit_model(
     scatter = scatter._replace(noise=scatter.noise._replace(**least))
 
     group, welcome = np.zeros(peaks.n_runs, np.int64), np.ones(peaks.n_runs)
-    partner, own_share = found.shares_as_measured(scatter)
+    sizes = backend.sum(np.bincount(peaks.run, minlength=peaks.n_runs))
+    own_share = np.full(peaks.n_runs, np.nan)
     if align:
+        partner, own_share = found.shares_as_measured(scatter)
         group, welcome = found.final_groups(partner), scatter.welcome(own_share)
         welcome = np.sqrt(welcome) if guessed else welcome  # then both ends of every pair pay
     tally, (typical, time_widths) = found.anchors.tally, _typical(found, scatter, units, asked)
@@ -72,7 +74,6 @@ def fit_model(
         welcome=welcome,
         unknown_joins=unknown_joins,
     )
-    sizes = backend.sum(np.bincount(peaks.run, minlength=peaks.n_runs))
     if guessed:
         doubts.guessed_tolerances(model, basis)
     doubts.about_runs(peaks.runs, sizes, found, group, own_share)

@@ -50,7 +50,8 @@ class RunGraph:
         self.sketches: list[Sketch] = [sketch_run(sample, run) for run in range(self.n_runs)]
         hashes = hash_rows(sample.X[:, : RT + 1]) >> np.uint64(40)
         self._key = np.bincount(sample.run, hashes, self.n_runs)
-        self._rank = np.argsort(np.lexsort((self._key, sample.sizes)))
+        self._by_rank = np.lexsort((self._key, sample.sizes))
+        self._rank = np.argsort(self._by_rank)
         self._sketched = np.array([len(sketch.mz) > 0 for sketch in self.sketches])
 
     def test(self, pairs: Array) -> Links:
@@ -71,8 +72,7 @@ class RunGraph:
 
     def explore(self) -> Links:
         """Return every link that was tried, which is enough to tell the groups."""
-        runs = np.argsort(self._rank)
-        runs = runs[self._sketched[runs]]
+        runs = self._by_rank[self._sketched[self._by_rank]]
         if len(runs) <= _ALL_PAIRS:
             return self.test(self._tidy(runs[np.transpose(np.triu_indices(len(runs), 1))]))
         links = self.test(np.empty((0, 2), np.int64))
@@ -111,7 +111,7 @@ class RunGraph:
 
     def _tidy(self, pairs: Array) -> Array:
         ranks = np.unique(np.sort(self._rank[pairs].reshape(-1, 2), axis=1), axis=0)
-        return np.argsort(self._rank)[ranks]
+        return self._by_rank[ranks]
 
     def _likely_pairs(self) -> Array:
         """Return pairs of runs, first those whose peaks are most often neighbours in m/z."""
@@ -124,7 +124,7 @@ class RunGraph:
         excess = (beside.data - 1) / np.sqrt(size[beside.row] * size[beside.col])
         order = np.lexsort((beside.col, beside.row, -excess))
         order = order[beside.row[order] != beside.col[order]]
-        return np.argsort(self._rank)[np.c_[beside.row, beside.col][order]]
+        return self._by_rank[np.c_[beside.row, beside.col][order]]
 
     def lay_out(self, links: Links, times: Array, fixed: Array, align: bool) -> Layout:
         """Carry each run's `times` to the root of its group, along the surest links.
@@ -139,8 +139,8 @@ class RunGraph:
         distance, parent, _ = csgraph.dijkstra(
             graph, False, self._rank[roots], return_predecessors=True, min_only=True
         )
-        by_rank, outwards = np.argsort(self._rank), np.argsort(distance, kind="stable")
-        steps = by_rank[np.c_[outwards, parent[outwards]][parent[outwards] >= 0]]
+        outwards = np.argsort(distance, kind="stable")
+        steps = self._by_rank[np.c_[outwards, parent[outwards]][parent[outwards] >= 0]]
 
         def on_step(step: Array) -> tuple[Array, Array, Array]:
             own, other = (self.sketches[run] for run in step)

@@ -104,7 +104,7 @@ class _Space:
         if settings.one_peak_per_run:
             repeats, n_runs = _repeats(rows), np.bincount(model.group)[model.group]
             own = ~repeats if repeats.any() else slice(None)
-            cluster, label = _consecutive(label[own]), np.full(len(X), -1)
+            cluster, label = label[own], np.full(len(X), -1)
             label[own] = separate_runs(
                 peaks[own], run[own], cluster, n_runs, self.prior, self.backend
             )

@@ -48,9 +48,6 @@ class Tolerances(NamedTuple):
             return Widths(np.array([self.mz, self.rt]), np.zeros(2))
         return Widths(np.array([0.0, self.rt]), np.array([self.mz * 1e-6, 0.0]))
 
-    def given(self) -> Array:
-        return np.array([value is not None for value in (self.mz, self.rt, self.mobility)])
-
 
 class Model(NamedTuple):
     tolerances: Tolerances  # of a typical peak

@@ -7,6 +7,7 @@ import numpy as np
 from skda._backend import Backend, row_blocks
 from skda._kernels.lcms.errors import LEVEL, MOBILITY, MZ, RT
 from skda._typing import Array
+from skda.annealing._pieces import group_by
 from skda.annealing._slabs import hash_rows
 from skda.lcms._table import Peaks
 
@@ -74,6 +75,16 @@ def decoy_masses(mz: Array) -> Array:
     return np.where(shifted > 0, shifted, shifted + BAND_WIDTH)
 
 
+def bucket_of(band: Array) -> Array:
+    """Deal numbered bands of m/z into buckets, so that the first few buckets are a fair sample."""
+    return (hash_rows(band[:, None]) >> np.uint64(32)) % np.uint64(_BUCKETS)
+
+
+def fill_of(bucket: Array, backend: Backend) -> Array:
+    """Return how many peaks of all ranks are in each bucket or an earlier one."""
+    return np.cumsum(backend.sum(np.bincount(bucket, minlength=_BUCKETS)))
+
+
 def _log(intensity: Array) -> Array:
     return np.log2(np.where(intensity > 0, intensity, np.nan))
 
@@ -89,8 +100,7 @@ def take_sample(
     bucket, step = np.empty((2, len(peaks.mz)), np.int16)
 
     def classify(rows: slice) -> None:
-        band = np.floor((peaks.mz[rows] - _BAND_EDGE) / BAND_WIDTH)
-        bucket[rows] = (hash_rows(band[:, None]) >> np.uint64(32)) % np.uint64(_BUCKETS)
+        bucket[rows] = bucket_of(np.floor((peaks.mz[rows] - _BAND_EDGE) / BAND_WIDTH))
         place = (_log(peaks.intensity[rows]) + _LOG_RANGE) * _LOG_STEPS
         step[rows] = np.nan_to_num(np.clip(place, 1, n_steps - 1))  # 0 stands for no intensity
 
@@ -100,7 +110,7 @@ def take_sample(
     sizes, at_least = counts.sum(axis=1), np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
     strong = step >= (at_least > _STRONGEST).sum(axis=1).astype(np.int16)[peaks.run]
 
-    filled = np.cumsum(backend.sum(np.bincount(bucket, minlength=_BUCKETS)))
+    filled = fill_of(bucket, backend)
     in_small_runs = sizes.sum() / np.quantile(sizes[sizes > 0], 0.25)
     last = np.searchsorted(filled, np.clip(_BANDED * in_small_runs, *_SAMPLE_SIZE))
     kept = np.flatnonzero(strong | (bucket <= last))
@@ -120,9 +130,9 @@ def take_sample(
 def _arrange(n_runs: int, X: Array, mz: Array, charge: Array, run: Array, *flags: Array) -> Sample:
     """Sort peaks into a sample. One listed twice is kept once, or its pairs would count half."""
     key = hash_rows(np.nan_to_num(X) + 0.0) + charge.astype(np.uint64)
-    by_run = np.argsort(run, kind="stable")
+    by_run, run_start = group_by(run, n_runs)
     parts = []
-    for rows in np.split(by_run, np.searchsorted(run[by_run], range(1, n_runs))):
+    for rows in np.split(by_run, run_start[1:-1]):
         # Equal masses are left in no order of time, as the decoys of a link require.
         rows = rows[np.lexsort((key[rows], mz[rows]))]
         parts.append(rows[np.diff(key[rows], prepend=~key[rows[:1]]) != 0])

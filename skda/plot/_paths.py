@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skda._extras import require
-from skda.plot._style import BLUE, PALETTE, VERMILION, axes_or_new, legend_beside
+from skda.plot._style import BLUE, PALETTE, VERMILION, axes_or_new, fitted, legend_beside
 
 _MOST_NAMED = 12
 _FURTHEST_NAMED = 5
@@ -37,7 +36,7 @@ def eigengap(model: Any, *, ax: Any = None) -> Any:
     >>> plot.eigengap(model).get_legend().get_texts()[0].get_text()
     '4 clusters'
     """
-    values, ax = _fitted(model, "eigenvalues_"), axes_or_new(ax)
+    values, ax = fitted(model, "eigenvalues_"), axes_or_new(ax)
     ax.plot(np.arange(2, len(values) + 1), values[1:], "o-", color=BLUE, linewidth=0.8)
     name = f"{model.n_clusters_} clusters"
     ax.axvline(model.n_clusters_ + 0.5, color=VERMILION, linestyle="--", label=name)
@@ -71,7 +70,7 @@ def cluster_counts(model: Any, *, ax: Any = None) -> Any:
     >>> int(plot.cluster_counts(model).lines[0].get_ydata()[-1])
     2
     """
-    history, ax = _fitted(model, "history_"), axes_or_new(ax)
+    history, ax = fitted(model, "history_"), axes_or_new(ax)
     history = history[(history["temperature"] > 0) & np.isfinite(history["temperature"])]
     style = _line_style(len(ax.lines)) | {"marker": ".", "drawstyle": "steps-post"}
     ax.plot(history["temperature"], history["n_clusters"], **style)
@@ -121,7 +120,7 @@ def drift_curves(matcher: Any, *, ax: Any = None) -> Any:
     >>> len(plot.drift_curves(matcher).lines)
     4
     """
-    drift, ax = _fitted(matcher, "drift_"), axes_or_new(ax)
+    drift, ax = fitted(matcher, "drift_"), axes_or_new(ax)
     times, curves = drift.index.to_numpy(), drift.to_numpy().T
     named, others = np.arange(len(curves)), np.arange(0)
     if len(curves) > _MOST_NAMED:
@@ -139,13 +138,6 @@ def drift_curves(matcher: Any, *, ax: Any = None) -> Any:
     ax.set(xlabel="measured retention time", ylabel="drift")
     legend_beside(ax, handles, names, title="run")
     return ax
-
-
-def _fitted(model: Any, attribute: str) -> Any:
-    check_is_fitted(model)
-    if (value := getattr(model, attribute, None)) is None:
-        raise ValueError(f"This picture draws {attribute}, which a {type(model).__name__} lacks.")
-    return value
 
 
 def _line_style(number: int) -> dict[str, Any]:

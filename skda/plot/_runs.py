@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from skda._extras import require
 from skda._typing import Array
-from skda.plot._style import BLUE, UNASSIGNED, VERMILION, shorten, thin
+from skda.plot._style import BLUE, UNASSIGNED, VERMILION, fitted, shorten, thin
 
 _MOST_NAMED = 50
 _MOST_FEATURES = 5000  # which fix a correlation to about 0.01
@@ -42,9 +41,7 @@ def run_quality(matcher: Any, *, figure: Any = None) -> Any:
     >>> plot.run_quality(matcher).axes[0].get_xlabel()
     'share of peaks matched'
     """
-    check_is_fitted(matcher)
-    if (runs := getattr(matcher, "runs_", None)) is None:
-        raise ValueError(f"This picture draws runs_, which a {type(matcher).__name__} lacks.")
+    runs = fitted(matcher, "runs_")
     if figure is None:
         pyplot = require("matplotlib.pyplot", "plot")
         figure = pyplot.figure(figsize=(14, 6), layout="constrained")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from skda._extras import require
 from skda._typing import Array
@@ -25,6 +26,14 @@ def colours(labels: Array) -> Array:
     """Return each label's RGBA. A label has the same colour in every picture."""
     table = require("matplotlib.colors", "plot").to_rgba_array([*PALETTE, UNASSIGNED])
     return table[np.where(labels < 0, -1, labels % len(PALETTE))]
+
+
+def fitted(model: Any, attribute: str) -> Any:
+    """Return what a picture draws of a model, or say that the model lacks it."""
+    check_is_fitted(model)
+    if (value := getattr(model, attribute, None)) is None:
+        raise ValueError(f"This picture draws {attribute}, which a {type(model).__name__} lacks.")
+    return value
 
 
 def axes_or_new(ax: Any) -> Any:
