@@ -73,15 +73,19 @@ JOBS: dict[str, tuple[Any, Callable[[int], np.ndarray], int]] = {
 }
 
 
+def run_module(module: str, n_ranks: int, *arguments: str) -> None:
+    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
+    command = [sys.executable, "-m", "mpi4py", "-m", module, *arguments]
+    subprocess.run([mpiexec, "-n", str(n_ranks), *command], check=True, timeout=900)
+
+
 def launch(name: str, X: np.ndarray, shares: list[float], repeats: int = 1) -> list[dict[str, Any]]:
     """Fit a job with one thread a rank, each rank holding its share of the rows."""
-    mpiexec = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
     ends = (np.cumsum(shares)[:-1] / sum(shares) * len(X)).astype(int)
     with tempfile.TemporaryDirectory() as folder:
         for rank, rows in enumerate(np.split(X, ends)):
             np.save(Path(folder, f"{rank}.npy"), rows)
-        command = [sys.executable, "-m", "mpi4py", "-m", __name__, name, folder, str(repeats)]
-        subprocess.run([mpiexec, "-n", str(len(shares)), *command], check=True, timeout=900)
+        run_module(__name__, len(shares), name, folder, str(repeats))
         return [pickle.loads(Path(folder, str(r)).read_bytes()) for r in range(len(shares))]
 
 

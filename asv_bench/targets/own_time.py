@@ -1,0 +1,122 @@
+"""Each rank's own CPU time, which shows the work that all of them repeat. As a module, one rank.
+
+With more ranks than cores, wall time says nothing, and a rank that waits for another burns CPU. So
+the time inside the backend's collectives is left out. `mpi-traffic` measures what those carry.
+"""
+
+import pickle
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from asv_bench.benchmarks.measure import resident_megabytes
+from asv_bench.targets.harness import Row, target
+from asv_bench.targets.lcms import cohort
+from asv_bench.targets.ranks import JOBS, run_module
+from skda.datasets import make_centroided, make_lcms_peaks
+from skda.imaging import IonExtractor
+from skda.lcms import PeakMatcher
+
+RANKS = (1, 2, 4, 8)
+# An estimator, its data, a small warm-up that loads its kernels, and the target for 8 ranks.
+WORK: dict[str, tuple[Any, Callable[[], Any], Callable[[], Any], float | None]] = {
+    "matcher": (PeakMatcher(), lambda: cohort(1000), lambda: cohort(16), 5),
+    "ions": (
+        IonExtractor(),
+        lambda: make_centroided(160_000).spectra,
+        lambda: make_centroided(400).spectra,
+        5,
+    ),
+    "annealing": (
+        JOBS["annealing, peaks"][0],
+        lambda: make_lcms_peaks(2_416_050)[0],
+        lambda: make_lcms_peaks(20_000)[0],
+        None,
+    ),
+}
+
+
+def own_times(name: str, X: Any, n_ranks: int) -> list[tuple[float, float]]:
+    """Fit on so many ranks with equal shares. Return each rank's CPU seconds and peak MB."""
+    ends = np.linspace(0, len(X), n_ranks + 1).astype(int)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, str(rank)) for rank in range(n_ranks)]
+        for path, start, end in zip(paths, ends, ends[1:], strict=False):
+            path.write_bytes(pickle.dumps(X[start:end]))
+        run_module(__name__, n_ranks, name, folder)
+        return [pickle.loads(path.read_bytes()) for path in paths]
+
+
+def register(name: str) -> None:
+    @target(f"mpi-own-time-{name}")
+    def measure() -> Iterator[Row]:
+        _, make, _, least = WORK[name]
+        X = make()
+        seconds, megabytes = np.array([np.max(own_times(name, X, n), axis=0) for n in RANKS]).T
+        # The slowest rank takes the repeated work, and its part of the rest.
+        _, repeated = np.polyfit(1 / np.array(RANKS), seconds, 1)
+        detail = "{:.3g}, {:.3g}, {:.3g} and {:.3g} s on 1, 2, 4 and 8".format(*seconds)
+        yield Row(
+            "one rank's CPU over the slowest of 8", seconds[0] / seconds[-1], least, None, detail
+        )
+        yield Row("seconds that every rank repeats", repeated)
+        detail = "{:.0f}, {:.0f}, {:.0f} and {:.0f} MB".format(*megabytes)
+        yield Row(
+            "the largest of 8 processes over one", megabytes[-1] / megabytes[0], detail=detail
+        )
+
+
+for work in WORK:
+    register(work)
+
+
+class OwnClock:
+    """The process's CPU time, which stands still inside the backend's collectives."""
+
+    def __init__(self) -> None:
+        from skda._backend.mpi import MPIBackend
+
+        self.left_out = 0.0
+        self.is_inside = False
+        for name in ("_reduce", "gather", "broadcast", "exchange", "roll_call"):
+            setattr(MPIBackend, name, self._stopped_in(getattr(MPIBackend, name)))
+
+    def __call__(self) -> float:
+        return time.process_time() - self.left_out
+
+    def _stopped_in(self, method: Callable) -> Callable:
+        def call(*args: Any, **options: Any) -> Any:
+            if self.is_inside:
+                return method(*args, **options)
+            self.is_inside = True
+            start = time.process_time()
+            result = method(*args, **options)
+            self.left_out += time.process_time() - start
+            self.is_inside = False
+            return result
+
+        return call
+
+
+def one_rank(name: str, folder: str) -> None:
+    from mpi4py import MPI
+
+    estimator, _, make_small, _ = WORK[name]
+    estimator.set_params(n_jobs=1).fit(make_small())
+    path = Path(folder, str(MPI.COMM_WORLD.rank))
+    with path.open("rb") as stream:
+        X = pickle.load(stream)
+    clock = OwnClock()
+    MPI.COMM_WORLD.Barrier()
+    start = clock()
+    estimator.set_params(backend="mpi").fit(X)
+    path.write_bytes(pickle.dumps((clock() - start, resident_megabytes("VmHWM"))))
+
+
+if __name__ == "__main__":
+    one_rank(*sys.argv[1:])
