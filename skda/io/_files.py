@@ -4,7 +4,7 @@ import gzip
 import io
 import os
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import takewhile
@@ -109,10 +109,13 @@ def stem(path: Path) -> str:
 def short_names(paths: Sequence[Path]) -> list[str]:
     """Name files by their stems, adding folders or extensions only to tell them apart."""
     names = [stem(path) for path in paths]
-    for name, count in Counter(names).items():
-        if count == 1:
+    by_stem: dict[str, list[int]] = defaultdict(list)
+    for i, name in enumerate(names):
+        by_stem[name].append(i)
+    for name, places in by_stem.items():
+        if len(places) == 1:
             continue
-        alike = {i: path.absolute() for i, path in enumerate(paths) if stem(path) == name}
+        alike = {i: paths[i].absolute() for i in places}
         n_shared = _count_shared_folders(alike.values())
         tails = {i: Path(*path.parts[n_shared:]) for i, path in alike.items()}
         folders_differ = len({tail.parent for tail in tails.values()}) == len(tails)

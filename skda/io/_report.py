@@ -28,6 +28,24 @@ class Report:
         """Return how many rows have been left out so far, by reason."""
         return self._left_out.copy()
 
+    def extend(self, later: "Report") -> None:
+        """Add the notes and counts of another report after these."""
+        for note, sources in later._sources.items():
+            self._sources.setdefault(note, {}).update(sources)
+        self._left_out.update(later._left_out)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """Take the messages apart, so that they reach another rank with their options."""
+        notes = [
+            (Message(message).parts, is_guess, sources)
+            for (message, is_guess), sources in self._sources.items()
+        ]
+        return notes, self._left_out
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        notes, self._left_out = state
+        self._sources = {(Message(*parts), is_guess): sources for parts, is_guess, sources in notes}
+
     def close(self) -> dict[str, Any]:
         """Warn the reader's caller, and return the entries for `attrs`."""
         notes = []

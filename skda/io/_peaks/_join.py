@@ -1,63 +1,72 @@
-"""Join the peak lists of several files into one DataFrame."""
+"""Join the peak lists of several files into one DataFrame.
+
+Whatever concerns all the lists is decided from their outlines, and so alike on every rank.
+"""
 
 from collections import Counter
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from skda._core.typing import Cells, DataFrame, Floats, Series
+from skda._core.typing import DataFrame, Floats, Series
 from skda.io._libraries import pa, pc, pd
-from skda.io._peaks._list import PeakList
 from skda.io._peaks._mobility import share_a_scale
-from skda.io._peaks._others import join_other_columns
+from skda.io._peaks._others import join_other_columns, stack_texts
+from skda.io._peaks._outline import Outline
+from skda.io._peaks._shares import Share
 from skda.io._peaks._time_unit import guess_units
 from skda.io._report import Report, quoted
 from skda.io._text import name_key
 
 
-def join(lists: list[PeakList], report: Report) -> DataFrame:
-    """Return the peaks of all the lists, in their order."""
-    guess_units(lists, report)
-    _note_isotope_picks(lists, report)
-    run = _run_of_each_peak(lists, report)
-    lists = [peaks for peaks in lists if peaks.columns]
-    seconds = [peaks.seconds() for peaks in lists]
-    joined = {"mz": _stack(lists, "mz"), "rt": np.concatenate(seconds), "run": run}
-    present = {name for peaks in lists for name in peaks.columns}
+def join(share: Share, report: Report) -> DataFrame:
+    """Return this rank's peaks in the order of the lists, with the columns of all the lists."""
+    outlines = share.outlines
+    for place, unit in guess_units(outlines, report).items():
+        if place in share.lists:
+            share.lists[place].rt_unit = unit
+    _note_isotope_picks(outlines, report)
+    run = _run_of_each_peak(share, _name_runs(outlines, report))
+    lists = [peaks for peaks in share.lists.values() if peaks.columns]
+    seconds = np.concatenate([np.empty(0), *(peaks.seconds() for peaks in lists)])
+    joined = {"mz": _stack(share, "mz"), "rt": seconds, "run": run}
+    present = {role for outline in outlines for role in outline.roles}
     if "charge" in present:
-        joined["charge"] = np.nan_to_num(_stack(lists, "charge")).astype(np.int64)
+        joined["charge"] = np.nan_to_num(_stack(share, "charge")).astype(np.int64)
     if "intensity" in present:
-        joined["intensity"] = _stack(lists, "intensity")
+        joined["intensity"] = _stack(share, "intensity")
     if "id" in present:
         ids = [peaks.columns.get("id", pa.repeat("", peaks.n_peaks)) for peaks in lists]
-        joined["id"] = _stack_texts(ids)
-    mobilities = {
-        peaks.source: peaks.columns["mobility"] for peaks in lists if "mobility" in peaks.columns
+        joined["id"] = stack_texts(ids)
+    medians = {
+        outline.source: outline.median_mobility
+        for outline in outlines
+        if outline.median_mobility is not None
     }
-    if mobilities and share_a_scale(mobilities, report):
-        joined["mobility"] = _stack(lists, "mobility")
-    joined |= join_other_columns([(peaks.n_peaks, peaks.others) for peaks in lists])
+    if medians and share_a_scale(medians, report):
+        joined["mobility"] = _stack(share, "mobility")
+    joined |= join_other_columns(
+        [outline.others for outline in outlines],
+        {place: (peaks.n_peaks, peaks.others) for place, peaks in share.lists.items()},
+    )
     if "faims" in present:
-        joined["faims"] = _stack(lists, "faims")
-    return pd.DataFrame(joined, copy=False)
+        joined["faims"] = _stack(share, "faims")
+    frame = pd.DataFrame(joined, copy=False)
+    frame.index = _row_numbers(share)
+    return frame
 
 
-def join_sequences(lists: list[PeakList], report: Report) -> Series | None:
+def join_sequences(share: Share, report: Report) -> Series | None:
     """Return the sequences that can be trusted and compared, or None if no peak has one."""
-    texts = []
     spellings = {}  # a file for each program and column
-    for peaks in lists:
-        peptides = peaks.peptides
-        if peptides is None:
-            texts.append(pa.repeat("", peaks.n_peaks))
-            continue
-        trusted = pc.if_else(peptides.is_doubtful, "", peptides.sequences)
-        texts.append(trusted)
-        if peptides.is_doubtful.any():
+    for outline in share.outlines:
+        if outline.has_doubtful_sequences:
             message = "sequences that are de novo, or have a q-value over 0.05, name no peak."
-            report.note(peaks.source, message)
-        if pc.any(pc.not_equal(trusted, "")).as_py():
-            spellings[peptides.program, name_key(peptides.column)] = peaks.source, peptides.column
+            report.note(outline.source, message)
+        if outline.spelling:
+            program, column = outline.spelling
+            spellings[program, name_key(column)] = outline.source, column
     if not spellings:
         return None
     (source, column), *others = spellings.values()
@@ -68,49 +77,70 @@ def join_sequences(lists: list[PeakList], report: Report) -> Series | None:
         )
         report.note(source, message)
         return None
-    return _stack_texts(texts).rename(column)
+    texts = [
+        peaks.peptides.trusted() if peaks.peptides else pa.repeat("", peaks.n_peaks)
+        for peaks in share.lists.values()
+    ]
+    return stack_texts(texts).rename(column)
 
 
-def _note_isotope_picks(lists: list[PeakList], report: Report) -> None:
+def first_runs(outlines: list[Outline]) -> list[int]:
+    """Return the number of each list's first run."""
+    return list(accumulate((len(outline.runs or [None]) for outline in outlines), initial=0))
+
+
+def _note_isotope_picks(outlines: list[Outline], report: Report) -> None:
     """Give one count for all the files."""
-    total = sum(peaks.n_isotope_picks for peaks in lists)
-    for peaks in lists:
-        if peaks.n_isotope_picks:
+    total = sum(outline.n_isotope_picks for outline in outlines)
+    for outline in outlines:
+        if outline.n_isotope_picks:
             message = f"the m/z of {total:,} row(s) was moved to the monoisotopic peak."
-            report.note(peaks.source, message)
+            report.note(outline.source, message)
 
 
-def _stack_texts(parts: list[Cells]) -> Series:
-    return pa.concat_tables(pa.table({"text": part}) for part in parts).to_pandas()["text"]
+def _stack(share: Share, name: str) -> Floats:
+    """Join a column of this rank's lists, with NaN for the lists that lack it."""
+    parts = [
+        peaks.columns[name] if name in peaks.columns else np.full(peaks.n_peaks, np.nan)
+        for peaks in share.lists.values()
+    ]
+    return np.concatenate([np.empty(0), *parts])
 
 
-def _stack(lists: list[PeakList], name: str) -> Floats:
-    """Join a column of all the lists, with NaN for the lists that lack it."""
-    parts = [peaks.columns.get(name, np.full(peaks.n_peaks, np.nan)) for peaks in lists]
-    return np.concatenate(parts)
+def _row_numbers(share: Share) -> Any:
+    """Return the number that each of this rank's peaks has among those of all the lists."""
+    *starts, n_peaks = accumulate((outline.n_peaks for outline in share.outlines), initial=0)
+    if sum(peaks.n_peaks for peaks in share.lists.values()) == n_peaks:
+        return pd.RangeIndex(n_peaks)
+    parts = [starts[place] + np.arange(peaks.n_peaks) for place, peaks in share.lists.items()]
+    return pd.Index(np.concatenate([np.empty(0, np.int64), *parts]))
 
 
-def _run_of_each_peak(lists: list[PeakList], report: Report) -> Any:
-    """Return each peak's run. Runs of different files stay apart, whatever they are called."""
-    runs: list[tuple[PeakList, str]] = []
-    codes = []
-    for peaks in lists:
-        if "run" in peaks.columns:
-            distinct = peaks.columns["run"].unique()
-            codes.append(len(runs) + pc.index_in(peaks.columns["run"], distinct).to_numpy())
-            runs += [(peaks, name) for name in distinct.to_pylist()]
+def _run_of_each_peak(share: Share, names: list[str]) -> Any:
+    """Return the run of each of this rank's peaks, as a categorical of all the runs."""
+    first_run = first_runs(share.outlines)
+    codes = [np.empty(0, np.int32)]
+    for place, peaks in share.lists.items():
+        if runs := share.outlines[place].runs:
+            in_list = pc.index_in(peaks.columns["run"], pa.array(runs, pa.string()))
+            codes.append(first_run[place] + in_list.to_numpy())
         else:
-            codes.append(np.full(peaks.n_peaks, len(runs)))
-            runs.append((peaks, peaks.label))
+            codes.append(np.full(peaks.n_peaks, first_run[place], np.int32))
+    return pd.Categorical.from_codes(np.concatenate(codes), names)
+
+
+def _name_runs(outlines: list[Outline], report: Report) -> list[str]:
+    """Name all the runs. Those of different files stay apart, whatever they are called."""
+    runs = [(outline, name) for outline in outlines for name in outline.runs or [outline.label]]
     counts = Counter(name for _, name in runs)
     names: dict[str, None] = {}
-    for peaks, name in runs:
+    for outline, name in runs:
         while name in names or counts[name] > 1:
-            name = f"{peaks.label}/{name}"
+            name = f"{outline.label}/{name}"
             message = (
                 "another file has a run of the same name. The runs were kept apart, "
                 "and named file/run."
             )
-            report.note(peaks.source, message, warn=True)
+            report.note(outline.source, message, warn=True)
         names[name] = None
-    return pd.Categorical.from_codes(np.concatenate(codes), list(names))
+    return list(names)

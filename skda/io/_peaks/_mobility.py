@@ -101,11 +101,11 @@ def first_measured(
     return None
 
 
-def share_a_scale(mobilities: Mapping[str, Floats], report: Report) -> bool:
+def share_a_scale(medians: Mapping[str, float], report: Report) -> bool:
     """Say whether the files' mobilities can be one quantity in one unit, and warn if not."""
-    medians = sorted((np.nanmedian(values), source) for source, values in mobilities.items())
-    low, low_source = medians[0]
-    high, high_source = medians[-1]
+    in_order = sorted((median, source) for source, median in medians.items())
+    low, low_source = in_order[0]
+    high, high_source = in_order[-1]
     if high <= _MOST_MEDIAN_RATIO * low:
         return True
     message = (

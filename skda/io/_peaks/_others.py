@@ -1,7 +1,8 @@
 """Carry the columns that matching does not use, as numbers or as text."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from skda._core.messages import Message, message_of
@@ -29,6 +30,15 @@ class OtherColumn(NamedTuple):
     name: str
     text: Any
     numbers: Any = None
+
+
+class Content(IntEnum):
+    """What a column holds. The column of several files has the highest of theirs."""
+
+    NOTHING = 0
+    WHOLE_NUMBERS = 1
+    FRACTIONS = 2
+    TEXT = 3
 
 
 def read_other_columns(
@@ -88,21 +98,43 @@ def _all_match(texts: Cells, pattern: str) -> bool:
     return pc.all(pc.match_substring_regex(texts, f"^{pattern}$"), min_count=0).as_py()
 
 
-def join_other_columns(files: Sequence[tuple[int, list[OtherColumn]]]) -> dict[str, Series]:
-    """Return pandas columns from each file's number of rows and columns, matched by name."""
+def content_of(column: OtherColumn) -> Content:
+    """Say what a column holds."""
+    if column.numbers is None:
+        return Content.TEXT
+    if column.numbers.null_count == len(column.numbers):
+        return Content.NOTHING
+    return Content.WHOLE_NUMBERS if column.numbers.type == pa.int64() else Content.FRACTIONS
+
+
+def join_other_columns(
+    headers: Sequence[list[tuple[str, Content]]], own: Mapping[int, tuple[int, list[OtherColumn]]]
+) -> dict[str, Series]:
+    """Return pandas columns for this rank's rows. The files' columns are matched by name.
+
+    `headers` describes the columns of every file. `own` has the number of rows and the columns of
+    this rank's files, by their place in `headers`.
+    """
     # A name that a file repeats is matched by its occurrence: the second with the second.
-    columns: dict[tuple[str, int], dict[int, OtherColumn]] = {}
-    for file, (_, others) in enumerate(files):
+    first_spellings: dict[tuple[str, int], str] = {}
+    contents: dict[tuple[str, int], Content] = {}
+    parts: dict[tuple[str, int], dict[int, OtherColumn]] = defaultdict(dict)
+    for file, header in enumerate(headers):
         occurrences: Counter[str] = Counter()
-        for other in others:
-            name = other.name.casefold()
-            occurrences[name] += 1
-            columns.setdefault((name, occurrences[name]), {})[file] = other
-    first_spellings = [next(iter(by_file.values())).name for by_file in columns.values()]
-    sizes = [size for size, _ in files]
+        for column, (name, content) in enumerate(header):
+            folded = name.casefold()
+            occurrences[folded] += 1
+            key = folded, occurrences[folded]
+            first_spellings.setdefault(key, name)
+            contents[key] = max(content, contents.get(key, content))
+            if file in own:
+                _, others = own[file]
+                parts[key][file] = others[column]
+    sizes = {file: size for file, (size, _) in own.items()}
+    names = _free_names(list(first_spellings.values()))
     return {
-        name: _join_column(by_file, sizes)
-        for name, by_file in zip(_free_names(first_spellings), columns.values(), strict=True)
+        name: _join_column(parts[key], sizes, contents[key])
+        for name, key in zip(names, first_spellings, strict=True)
     }
 
 
@@ -121,19 +153,24 @@ def _free_names(wanted: list[str]) -> Iterable[str]:
         yield free
 
 
-def _join_column(by_file: Mapping[int, OtherColumn], sizes: list[int]) -> Series:
-    """Join one column of all the files: as numbers if it is numbers in each, or else as text."""
-    numbers = [column.numbers for column in by_file.values()]
-    has_text = any(part is None for part in numbers)
-    if has_text or all(part.null_count == len(part) for part in numbers):
-        texts = (
+def _join_column(
+    by_file: Mapping[int, OtherColumn], sizes: Mapping[int, int], content: Content
+) -> Series:
+    """Join one column of the files: as numbers if it is numbers in each, or else as text."""
+    if content in (Content.NOTHING, Content.TEXT):
+        return stack_texts(
             by_file[file].text if file in by_file else pa.repeat("", size)
-            for file, size in enumerate(sizes)
+            for file, size in sizes.items()
         )
-        return pa.concat_tables(pa.table({"text": text}) for text in texts).to_pandas()["text"]
-    kind = pa.int64() if all(part.type == pa.int64() for part in numbers) else pa.float64()
+    kind = pa.int64() if content == Content.WHOLE_NUMBERS else pa.float64()
     chunks = [
         by_file[file].numbers.cast(kind) if file in by_file else pa.nulls(size, kind)
-        for file, size in enumerate(sizes)
+        for file, size in sizes.items()
     ]
-    return pa.chunked_array(chunks).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    return pa.chunked_array(chunks, kind).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+
+
+def stack_texts(parts: Iterable[Cells]) -> Series:
+    """Join any number of Arrow columns of text into one for pandas."""
+    tables = (pa.table({"text": part}) for part in (pa.repeat("", 0), *parts))
+    return pa.concat_tables(tables).to_pandas()["text"]

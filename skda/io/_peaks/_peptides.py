@@ -32,6 +32,10 @@ class Peptides(NamedTuple):
         sequences = self.sequences.filter(mask)
         return self._replace(sequences=sequences, is_doubtful=self.is_doubtful[mask])
 
+    def trusted(self) -> Cells:
+        """Return the sequences, with the doubtful ones left empty."""
+        return pc.if_else(self.is_doubtful, "", self.sequences)
+
 
 def peptide_columns(names: Sequence[str], program: Program) -> list[int]:
     """Return the columns that `read_peptides` may ask for."""

@@ -1,12 +1,15 @@
 """Read LC-MS peak lists into one table."""
 
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from skda._backend import Backend, open_backend
 from skda._core.messages import option
 from skda._core.parameters import check_option
 from skda._core.typing import DataFrame
@@ -14,8 +17,9 @@ from skda.io._files import FilePath, check_paths, short_names
 from skda.io._libraries import pd
 from skda.io._peaks._columns import check_overrides, given_positions, header_score
 from skda.io._peaks._feature_xml import is_xml, read_features
-from skda.io._peaks._join import join, join_sequences
+from skda.io._peaks._join import first_runs, join, join_sequences
 from skda.io._peaks._list import PeakList
+from skda.io._peaks._shares import Share, read_share
 from skda.io._peaks._study import Study
 from skda.io._peaks._table import Wanted, columns_to_load, read_peak_table
 from skda.io._report import Report, fault, listing
@@ -33,6 +37,7 @@ def read_peaks(
     decimal: str | None = None,
     other_columns: bool = False,
     merge_repeats: bool = False,
+    backend: Any = None,
 ) -> DataFrame:
     """Read peak lists into the table that `PeakMatcher` takes.
 
@@ -59,6 +64,9 @@ def read_peaks(
     merge_repeats : bool, default=False
         In a known program's table of spectra or transitions, make one peak of the rows of each
         precursor in a run, and correct the m/z where another isotope peak was picked.
+    backend : None, "mpi" or an mpi4py communicator, default=None
+        Under MPI, every rank gives the same paths and gets the peaks of some of the runs. The
+        index numbers the rows as one process would, and all else is the same on every rank.
 
     Returns
     -------
@@ -78,7 +86,7 @@ def read_peaks(
              mz     rt    run
     0  402.7053  750.0  liver
     """
-    options = (columns, rt_unit, sheets, encoding, decimal, other_columns, merge_repeats)
+    options = (columns, rt_unit, sheets, encoding, decimal, other_columns, merge_repeats, backend)
     return _read(paths, *options, for_study=False).peaks
 
 
@@ -119,53 +127,78 @@ def _read(
     decimal: str | None = None,
     other_columns: bool = False,
     merge_repeats: bool = False,
+    backend: Any = None,
     *,
     for_study: bool,
 ) -> Study:
-    files = check_paths(paths)
+    report = Report()
+    # One process needs no pool of threads, and opening one would import scipy.
+    with nullcontext(Backend()) if backend is None else open_backend(backend, n_jobs=1) as ranks:
+        files = check_paths(paths)
+        wanted = _check_wanted(columns, rt_unit, other_columns, merge_repeats, for_study)
+        sheets, encoding, decimal = check_format(sheets, encoding, decimal)
+        request = Request(
+            score=partial(header_score, overrides=wanted.overrides),
+            choose=partial(columns_to_load, wanted=wanted),
+            report=report,
+            sheets=sheets,
+            encoding=encoding,
+            decimal=decimal,
+            positions=given_positions(wanted.overrides),
+        )
+        _check_same_call(files, (wanted, sheets, encoding, decimal), ranks)
+        labels = short_names(files)
+
+        def read(file: int, notes: Report) -> Iterator[PeakList]:
+            return _read_file(files[file], labels[file], request._replace(report=notes), wanted)
+
+        share = read_share(files, read, report, ranks)
+        if not any(outline.roles for outline in share.outlines):
+            raise fault(files[0], "the file is empty.")
+        frame = join(share, report)
+        study = _as_study(frame, share, report) if for_study else Study(frame, {})
+    frame.attrs = report.close()
+    return study
+
+
+def _check_wanted(
+    columns: Any, rt_unit: Any, other_columns: Any, merge_repeats: Any, for_study: bool
+) -> Wanted:
     overrides = check_overrides(columns)
     if rt_unit is not None:
         check_option(option("rt_unit"), rt_unit, ("s", "min", "h"))
     for name, flag in {"other_columns": other_columns, "merge_repeats": merge_repeats}.items():
         if flag not in (True, False):
             raise ValueError(option(name) + f" must be True or False, got {flag!r}.")
-    wanted = Wanted(overrides, rt_unit, other_columns, merge_repeats, for_study or merge_repeats)
-    report = Report()
-    sheets, encoding, decimal = check_format(sheets, encoding, decimal)
-    request = Request(
-        score=partial(header_score, overrides=overrides),
-        choose=partial(columns_to_load, wanted=wanted),
-        report=report,
-        sheets=sheets,
-        encoding=encoding,
-        decimal=decimal,
-        positions=given_positions(overrides),
-    )
-    lists: list[PeakList] = []
-    for path, label in zip(files, short_names(files), strict=True):
-        lists += _read_file(path, label, request, wanted)
-    if not any(peaks.columns for peaks in lists):
-        raise fault(files[0], "the file is empty.")
-    frame = join(lists, report)
-    study = _as_study(frame, lists, report) if for_study else Study(frame, {})
-    frame.attrs = report.close()
-    return study
+    return Wanted(overrides, rt_unit, other_columns, merge_repeats, for_study or merge_repeats)
 
 
-def _as_study(frame: DataFrame, lists: list[PeakList], report: Report) -> Study:
+def _check_same_call(files: list[Path], options: tuple[Any, ...], ranks: Backend) -> None:
+    """Raise an error unless all ranks ask for the same."""
+    checksum = zlib.crc32(b"\0".join(map(bytes, files)))
+    calls = ranks.gather((checksum, options))
+    for rank, call in enumerate(calls):
+        if call != calls[0]:
+            raise ValueError(
+                f"Ranks 0 and {rank} were given different paths or options. Give every rank all "
+                "the paths, in the same order, and each will read its share."
+            )
+
+
+def _as_study(frame: DataFrame, share: Share, report: Report) -> Study:
     """Put what else the lists hold beside their joined peaks."""
     study = Study(frame, {})
-    study.sequences = join_sequences(lists, report)
+    study.sequences = join_sequences(share, report)
+    if study.sequences is not None:
+        study.sequences.index = frame.index
     samples = {}
-    start = 0
-    for peaks in filter(lambda peaks: peaks.n_peaks, lists):
-        run = int(frame["run"].array.codes[start])
-        if peaks.identifications:
-            study.identifications[run] = peaks.identifications
-        if peaks.samples:
+    first_run = first_runs(share.outlines)
+    for place, peaks in share.lists.items():
+        if peaks.n_peaks and peaks.identifications:
+            study.identifications[first_run[place]] = peaks.identifications
+        if peaks.n_peaks and peaks.samples:
             names, values = zip(*peaks.samples, strict=True)
-            samples[run] = pd.DataFrame(np.column_stack(values), columns=list(names))
-        start += peaks.n_peaks
+            samples[first_run[place]] = pd.DataFrame(np.column_stack(values), columns=list(names))
     study._samples = samples
     return study
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from skda._core.messages import option
 from skda._core.typing import Floats
 from skda.io._peaks._columns import stated_unit
-from skda.io._peaks._list import PeakList
+from skda.io._peaks._outline import Outline
 from skda.io._peaks._program import Program
 from skda.io._report import Report, quoted
 from skda.io._tables._table import Table
@@ -45,26 +45,28 @@ def known_unit(table: Table, name: str, times: Floats, program: Program) -> str 
     return unit
 
 
-def guess_units(lists: list[PeakList], report: Report) -> None:
-    """Give one unit to all the lists whose column has the same name and states none."""
-    alike = defaultdict(list)
-    for peaks in lists:
-        if peaks.rt_unit is None:
-            alike[peaks.rt_name.casefold()].append(peaks)
+def guess_units(outlines: list[Outline], report: Report) -> dict[int, str]:
+    """Return the unit of each list that states none. Columns of one name get the same."""
+    alike: dict[str, dict[int, Outline]] = defaultdict(dict)
+    for place, outline in enumerate(outlines):
+        if outline.rt_unit is None:
+            alike[outline.rt_name.casefold()][place] = outline
+    units = {}
     for name, group in alike.items():
-        latest = max(peaks.columns["rt"].max(initial=0) for peaks in group)
+        latest = max(outline.latest_rt for outline in group.values())
         looks_like_minutes = 0 < latest <= _LONGEST_IN_MINUTES
         # Plain `rt` is in seconds in our own tables, and in those of xcms and OpenMS.
-        n_peaks = sum(peaks.n_peaks for peaks in group)
+        n_peaks = sum(outline.n_peaks for outline in group.values())
         is_too_short = latest < _FEWEST_SECONDS and n_peaks >= _ENOUGH_TO_OVERRULE
         unit = "min" if looks_like_minutes and (name != "rt" or is_too_short) else "s"
         is_doubtful = looks_like_minutes or (name != "rt" and latest > 0)
         unit_name = "minutes" if unit == "min" else "seconds"
         advice = "If that is wrong, give the unit with " + option("rt_unit") + "."
-        for peaks in group:
-            peaks.rt_unit = unit
+        for place, outline in group.items():
+            units[place] = unit
             message = (
-                f"{quoted(peaks.rt_name)} has no unit and reaches {latest:g}, "
+                f"{quoted(outline.rt_name)} has no unit and reaches {latest:g}, "
                 f"so skda assumed {unit_name}. "
             )
-            report.note(peaks.source, message + advice, warn=is_doubtful)
+            report.note(outline.source, message + advice, warn=is_doubtful)
+    return units

@@ -1,0 +1,196 @@
+"""Peak lists that ranks read together are those that one process reads."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skda.io import read_peaks, read_study
+from tests.io.files import FEATURE_XML, write_workbook
+from tests.mpi.launch import error_of, run_on_ranks
+
+N_RANKS = 3
+IDENTIFIED = """<featureMap><featureList><feature id="f">
+<position dim="0">600</position><position dim="1">500.5</position>
+<PeptideIdentification><PeptideHit sequence="AK" score="1"/></PeptideIdentification>
+</feature></featureList></featureMap>"""
+FRAGPIPE = "Spectrum File,Peptide,Charge,Retention,Observed M/Z,Calculated M/Z\n"
+SAGE = "peptide,scannr,expmass,calcmass,charge,rt,spectrum_q\n"
+
+
+def table(header, row, n_rows):
+    return "\n".join([header, *(row.format(i=i + 1) for i in range(n_rows))]) + "\n"
+
+
+# For each case, the files by name and the options.
+FILES = {
+    "many files": (
+        {f"{n}.csv": table("mz,rt (s),z,area", "10{i}.5,{i},2,{i}", n) for n in range(20, 50)},
+        {},
+    ),
+    "one unit for all": (
+        {"a.csv": "mz,time\n100,20\n", "b.csv": "mz,Time\n100,400\n", "c.csv": "mz,rt\n100,2.5\n"},
+        {},
+    ),
+    "enough early peaks only in all": (
+        {f"{name}.csv": table("mz,rt", "10{i},5", 70) for name in "abc"},
+        {},
+    ),
+    "different columns": (
+        {
+            "a.csv": "mz,rt (s),id,Score,lot,n,blank\n100,20,x,1,7,1,\n",
+            "b.csv": "mz,rt (s),z,score,lot,1/K0,N\n100,20,2,1.5,007,0.9,NA\n",
+            "c.csv": "mz;rt (s);area;FAIMS CV;feature;n;n\n100,5;20;8;-45;F;3;4\nNA;2;3;-45;G;3;4",
+        },
+        {},
+    ),
+    "two scales of mobility": (
+        {"a.csv": "mz,rt (s),IM\n100,20,0.9\n", "b.csv": "mz,rt (s),CCS\n100,20,300\n"},
+        {},
+    ),
+    "same names": (
+        {
+            "monday/QC.csv": "mz,rt (s)\n100,20\n",
+            "tuesday/QC.csv": "mz,rt (s)\n101,20\n",
+            "a.csv": "run,mz,rt (s)\nx,100,2\ny,100,2\n",
+            "b.csv": "run,mz,rt (s)\nz,100,2\nx,100,2\n",
+        },
+        {},
+    ),
+    "empty files": ({"a.csv": "", "b.csv": "mz,rt (s),id\n", "c.csv": "mz,rt (s)\n100,20\n"}, {}),
+    "no peaks at all": ({"a.csv": "", "b.csv": "mz,rt (s),id,note\n"}, {}),
+    "one run": ({"a.csv": table("mz,rt (s),id,n,x", "10{i},{i},p{i},{i},0.{i}", 30)}, {}),
+    "mixed formats": (
+        {
+            "a.featureXML": FEATURE_XML,
+            "b.xlsx": {"x": [["mz", "rt"], [100, 400]], "y": [["mz", "rt"], [101, 500]]},
+            "c.parquet": pd.DataFrame({"mz": [100.5], "rt": [600], "note": ["n"]}),
+            "d.csv": "row m/z,row retention time,a Peak area,b Peak area\n100,2,5,6\n",
+            "e.featureXML": IDENTIFIED,
+        },
+        {},
+    ),
+    "merged repeats": (
+        {
+            f"{run}.csv": FRAGPIPE + f"{run},AK,2,600,501.00168,500.5\n{run},AK,2,660,500.5,500.5\n"
+            for run in "ab"
+        },
+        {"merge_repeats": True},
+    ),
+    "two spellings": (
+        {
+            "a.csv": FRAGPIPE + "a,AK,2,600,500.5,500.5\n",
+            "b.csv": SAGE + "AK,1,999,999,2,10,0.01\nGK,2,899,899,2,11,0.5\n",
+        },
+        {},
+    ),
+    "two bad files": (
+        {"a.csv": "mz,rt\n1,2\n", "b.csv": "mz,rt\nx,2\n", "c.csv": table("mz,rt", "-{i},2", 9)},
+        {},
+    ),
+    "a missing file": ({"a.csv": "mz,rt\n1,2\n", "b.csv": None}, {}),
+    "only empty files": ({"a.csv": "", "b.csv": ""}, {}),
+}
+
+
+def save(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, dict):
+        write_workbook(path, **content)
+    elif isinstance(content, pd.DataFrame):
+        content.to_parquet(path)
+    elif content is not None:
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def outcome(paths, options, backend=None):
+    """Return all that a caller can see of one reading."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            study = read_study(paths, **options, backend=backend)
+        except (OSError, ValueError) as error:
+            return {"error": (type(error), str(error))}
+    notes = study.peaks.attrs["notes"]
+    return {
+        "peaks": study.peaks,
+        "sequences": study.sequences,
+        "identified": {run: found.identities() for run, found in study.identifications.items()},
+        "samples": {run: samples.to_dict() for run, samples in study._samples.items()},
+        "warnings": [str(warning.message) for warning in caught],
+        "options in notes": [getattr(note, "options", []) for note in notes],
+    }
+
+
+def on_ranks(comm, cases):
+    results = {name: outcome(*case, comm) for name, case in cases.items()}
+    paths, _ = cases["many files"]
+    results["own paths"] = error_of(read_peaks, paths[comm.rank], backend=comm)
+    results["read_peaks"] = read_peaks(paths, backend="mpi")
+    return results
+
+
+@pytest.fixture(scope="module")
+def cases(tmp_path_factory):
+    cases = {}
+    for name, (files, options) in FILES.items():
+        folder = tmp_path_factory.mktemp("case")
+        cases[name] = [save(folder / file, content) for file, content in files.items()], options
+    return cases
+
+
+@pytest.fixture(scope="module")
+def ranks(cases):
+    return run_on_ranks(on_ranks, N_RANKS, cases)
+
+
+def assert_same_reading(parts, whole):
+    if "error" in whole:
+        kind, message = whole["error"]
+        assert all(part["error"] == parts[0]["error"] for part in parts)
+        assert parts[0]["error"][0] is kind
+        assert parts[0]["error"][1].partition(": ")[2] == message  # after "On rank 1"
+        return
+    peaks = whole["peaks"]
+    for part in parts:
+        assert "error" not in part, part
+        rows = part["peaks"].index
+        assert rows.is_monotonic_increasing
+        pd.testing.assert_frame_equal(part["peaks"], peaks.loc[rows], check_exact=True)
+        assert part["peaks"].attrs == peaks.attrs
+        assert part["warnings"] == whole["warnings"]
+        assert part["options in notes"] == whole["options in notes"]
+        if whole["sequences"] is None:
+            assert part["sequences"] is None
+        else:
+            pd.testing.assert_series_equal(part["sequences"], whole["sequences"].loc[rows])
+        runs = set(part["peaks"]["run"].cat.codes)
+        for name in ("identified", "samples"):
+            assert part[name] == {run: found for run, found in whole[name].items() if run in runs}
+    assert sorted(np.concatenate([part["peaks"].index for part in parts])) == list(peaks.index)
+    assert sum(part["peaks"]["run"].nunique() for part in parts) == peaks["run"].nunique()
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_shares_make_up_what_one_process_reads(cases, ranks, name):
+    assert_same_reading([rank[name] for rank in ranks], outcome(*cases[name]))
+
+
+def test_the_cases_hold_what_they_are_meant_to(cases):
+    mixed = outcome(*cases["mixed formats"])
+    assert (list(mixed["samples"]), list(mixed["identified"])) == ([4], [5])
+    assert mixed["sequences"].tolist().count("AK") == 1
+    assert isinstance(mixed["peaks"].index, pd.RangeIndex)
+
+
+def test_the_shares_are_even(ranks):
+    sizes = [len(rank["read_peaks"]) for rank in ranks]
+    assert sum(sizes) == sum(range(20, 50))
+    assert max(sizes) < 1.05 * min(sizes)
+
+
+def test_ranks_must_give_the_same_paths(ranks):
+    for rank in ranks:
+        assert "Ranks 0 and 1 were given different paths" in rank["own paths"]
