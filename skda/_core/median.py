@@ -1,28 +1,49 @@
-"""The exact median of values that several ranks hold, without gathering them."""
+"""The exact median and quantiles of values that several ranks hold, without gathering them."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from skda._backend import Backend
-from skda._core.typing import Floats
+from skda._core.typing import Floats, Indices
 
 
-def median_of_positive(values: Floats, backend: Backend) -> float:
-    """Return the median of all ranks' values, or NaN if there are none. This reorders them.
-
-    Positive floats are in the same order as the integers with their bits. So the two middle values
-    are found a bit at a time, by counting how many values lie below a trial.
-    """
+def median_of(values: Floats, backend: Backend) -> float:
+    """Return the median of all ranks' values, or NaN if there are none. This reorders them."""
     n_values = backend.sum(len(values))
     if n_values == 0:
         return np.nan
     if backend.size == 1:
         return float(np.median(values, overwrite_input=True))
-    values.sort()
-    bits = values.view(f"i{values.itemsize}")
     places = np.array([(n_values - 1) // 2, n_values // 2])
-    middle = np.zeros(2, bits.dtype)
-    for bit in reversed(range(8 * values.itemsize - 1)):
-        trial = middle | (1 << bit)
-        n_below = backend.sum(np.searchsorted(bits, trial))
-        middle = np.where(n_below <= places, trial, middle)
-    return float(np.mean(middle.view(values.dtype)))
+    return float(np.mean(_values_at(places, values, backend)))
+
+
+def quantiles_of(values: Floats, shares: Sequence[float], backend: Backend) -> Floats:
+    """Return what `np.quantile` would for all ranks' values, of which there must be some."""
+    if backend.size == 1:
+        return np.quantile(values, shares)
+    positions = (backend.sum(len(values)) - 1) * np.array(shares)
+    places = np.column_stack([np.floor(positions), np.ceil(positions)]).astype(np.int64)
+    pairs = _values_at(places, values, backend)
+    return np.array(list(map(np.quantile, pairs, positions % 1)))
+
+
+def _values_at(places: Indices, values: Floats, backend: Backend) -> Floats:
+    """Return the values that would be at these places, if those of all ranks were sorted.
+
+    A float becomes an unsigned key of the same order by setting its sign bit, or by flipping all
+    its bits if it is negative. Each key is then found a byte at a time, by counting how many lie
+    below each of 256 trials.
+    """
+    n_bits = 8 * values.itemsize
+    sign = 1 << (n_bits - 1)
+    keys = values.view(f"u{values.itemsize}") ^ sign
+    np.bitwise_xor(keys, sign - 1, out=keys, where=keys < sign)
+    keys.sort()
+    found = np.zeros(places.shape, keys.dtype)
+    for shift in reversed(range(0, n_bits, 8)):
+        trials = found[..., None] | (np.arange(256, dtype=keys.dtype) << shift)
+        n_below = backend.sum(np.searchsorted(keys, trials))
+        found = trials.max(axis=-1, where=n_below <= places[..., None], initial=0)
+    return np.where(found < sign, ~found, found ^ sign).view(values.dtype)

@@ -79,12 +79,17 @@ def _mean(values: Floats, present: Indices) -> Floats:
     return np.nansum(values / np.maximum(present, 1)[:, None], axis=1)
 
 
+def telling_rows(logs: Floats) -> Floats:
+    """Return the rows that `are_centred` looks at: the first few with more than one value."""
+    return logs[np.flatnonzero(np.sum(~np.isnan(logs), axis=1) > 1)[:_CENTRED_ROWS]]
+
+
 def are_centred(logs: Floats) -> bool:
     """Tell whether each row was divided by its own mean or median, before or after the logarithm.
 
     Such values lie round zero as log ratios do, but they are not ratios to a start.
     """
-    logs = logs[np.flatnonzero(np.sum(~np.isnan(logs), axis=1) > 1)[:_CENTRED_ROWS]]
+    logs = telling_rows(logs)
     if len(logs) < _FEWEST_CENTRED_ROWS:
         return False
     spread = np.median(np.nanstd(logs, axis=1))

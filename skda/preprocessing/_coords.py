@@ -38,7 +38,13 @@ def append_coords(X: ArrayLike, coords: ArrayLike) -> Matrix:
     >>> append_coords([[5.0], [7.0]], [[0, 0], [0, 1]]).tolist()
     [[5.0, 0.0, 0.0], [7.0, 0.0, 1.0]]
     """
-    X = check_array(X, accept_sparse="csr", dtype=[np.float64, np.float32], ensure_all_finite=False)
+    X = check_array(
+        X,
+        accept_sparse="csr",
+        dtype=[np.float64, np.float32],
+        ensure_all_finite=False,
+        ensure_min_samples=0,  # a rank's share may be empty
+    )
     columns = check_coords(coords, X.shape[0], "coords").astype(X.dtype)
     if sparse.issparse(X):
         return sparse.hstack([X, type(X)(columns)], format="csr")

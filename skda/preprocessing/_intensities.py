@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skda._backend import Backend
 from skda._core.base import Distributed
-from skda._core.median import median_of_positive
+from skda._core.median import median_of
 from skda._core.parameters import check_option
 from skda._core.typing import ArrayLike, Flags, Floats, Matrix
 from skda._core.validation import check_rows
@@ -64,7 +64,7 @@ class IntensityTransformer(OneToOneFeatureMixin, TransformerMixin, Distributed):
             values = X[:, : count_bins(X, self.n_coords, 0)]
             values = values.data if sparse.issparse(X) else values
             sizes = np.abs(values[values != 0])
-            median = median_of_positive(sizes, backend)
+            median = median_of(sizes, backend)
             self.scale_ = 1.0 if np.isnan(median) else median
         return self
 

@@ -7,11 +7,11 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skda._backend import Backend
-from skda._core.base import Estimator
+from skda._core.base import Distributed
 from skda._core.extras import require
 from skda._core.messages import option, subject
 from skda._core.parameters import check_flag, check_int, check_option, check_real
-from skda._core.scale import is_signed
+from skda._core.scale import count_of, is_signed
 from skda._core.times import (
     check_same_times,
     check_times,
@@ -20,7 +20,7 @@ from skda._core.times import (
     combine_replicates,
 )
 from skda._core.typing import ArrayLike, DataFrame, Floats, Indices, Texts
-from skda._core.validation import check_rows
+from skda._core.validation import check_rows, check_same
 from skda._core.warn import warn
 from skda.preprocessing._columns import SampleColumns
 from skda.preprocessing._scale import (
@@ -28,10 +28,11 @@ from skda.preprocessing._scale import (
     choose_pseudocount,
     choose_reference,
     choose_scale,
+    stated_facts,
 )
 
 
-class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
+class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Distributed):
     """Combine replicates, and give each time's log2 ratio to a reference time.
 
     Logarithms are taken first, so a mean is geometric. A ratio is NaN if either time is missing.
@@ -63,6 +64,8 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     pseudocount : float or None, default=None
         Added to linear values before the logarithm, so that zeros count. None adds nothing,
         unless ``scale="auto"`` finds counts with zeros, which get 1.
+    backend : None, "mpi" or communicator, default=None
+        With MPI, each rank fits its own series, and all judge the values of the whole table.
 
     Attributes
     ----------
@@ -89,6 +92,8 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     __module__ = "skda.preprocessing"
 
+    n_jobs = 1  # nothing here runs on threads
+
     def __init__(
         self,
         times: Any = None,
@@ -100,6 +105,7 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         paired: bool = False,
         keep_reference: bool = False,
         pseudocount: float | None = None,
+        backend: Any = None,
     ) -> None:
         self.times = times
         self.reference = reference
@@ -109,21 +115,29 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self.paired = paired
         self.keep_reference = keep_reference
         self.pseudocount = pseudocount
+        self.backend = backend
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Note the time, replicate and condition of each column. `y` is ignored."""
-        with self._all_or_nothing():
+        with self._fitting() as backend:
             if self.combine is not None:
                 check_option("combine", self.combine, ("median", "mean"))
-            values = check_rows(self, X, Backend(), reset=True, ensure_all_finite="allow-nan")
+            values = check_rows(self, X, backend, reset=True, ensure_all_finite="allow-nan")
             self._labelled_times = column_times(X)
             self._replicates = _names(X, "replicate")
             self._conditions = _names(X, "condition")
             self._times = self._check_times(values.shape[1])
-            stated = getattr(X, "attrs", {})
-            self.scale_ = self._check_scale(X, values, stated)
-            self.pseudocount_ = self._check_pseudocount(values, stated)
-            self.reference_ = self._check_reference(values, stated)
+            check_same(backend, "The time of each column", self._times.tolist())
+            check_same(backend, "The replicate of each column", self._replicates)
+            check_same(backend, "The condition of each column", self._conditions)
+            stated = stated_facts(X, len(values), backend)
+            self.scale_ = self._check_scale(X, values, stated, backend)
+            # A rank's share may look signed though the table is not, so `transform` accepts the
+            # negative values that were accepted here.
+            lowest = np.nanmin(values, initial=0) if backend.size > 1 else 0
+            self._lowest_accepted = float(backend.min(lowest))
+            self.pseudocount_ = self._check_pseudocount(values, stated, backend)
+            self.reference_ = self._check_reference(values, stated, backend)
             is_paired = check_flag("paired", self.paired)
             self._partners = self._find_partners() if is_paired else None
             check_flag("keep_reference", self.keep_reference)
@@ -146,7 +160,8 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             raise ValueError(f"The conditions of X are not those of fit, {self._conditions}.")
         logs = check_rows(self, X, Backend(), reset=False, ensure_all_finite="allow-nan")
         if self.scale_ == "linear":
-            _refuse_signed(X, logs)
+            if (logs < self._lowest_accepted).any():
+                _refuse_signed(X, logs, Backend())
             logs = logs + self.pseudocount_ if self.pseudocount_ else logs
             logs = np.log2(logs, out=np.full_like(logs, np.nan), where=logs > 0)
         if self.combine is None:
@@ -225,27 +240,33 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             raise ValueError(subject("times") + message)
         return np.arange(float(n_columns)) if times is None else times
 
-    def _check_scale(self, X: ArrayLike, values: Floats, stated: dict[str, Any]) -> str:
+    def _check_scale(
+        self, X: ArrayLike, values: Floats, stated: dict[str, Any], backend: Backend
+    ) -> str:
         scale = check_option("scale", self.scale, ("linear", "log", "auto"))
         if scale == "auto":
-            scale = _announced(choose_scale(values, self._times, stated))
-        n_negative = np.count_nonzero(values < 0)
+            scale = _announced(choose_scale(values, self._times, stated, backend))
+        n_negative = count_of(values < 0, backend)
         if scale == "linear" and n_negative:
-            _refuse_signed(X, values)
+            _refuse_signed(X, values, backend)
+            backend.gather(None)  # the other ranks hear of a refusal before they warn
             warn(f"{n_negative} value(s) just below zero have no logarithm, and are missing.")
         return scale
 
-    def _check_pseudocount(self, values: Floats, stated: dict[str, Any]) -> float:
+    def _check_pseudocount(self, values: Floats, stated: dict[str, Any], backend: Backend) -> float:
         if self.pseudocount is not None:
             return check_real("pseudocount", self.pseudocount, 0)
         is_auto = self.scale == "auto" and self.scale_ == "linear"
-        return _announced(choose_pseudocount(values, stated)) if is_auto else 0.0
+        return _announced(choose_pseudocount(values, stated, backend)) if is_auto else 0.0
 
-    def _check_reference(self, values: Floats, stated: dict[str, Any]) -> float | None:
+    def _check_reference(
+        self, values: Floats, stated: dict[str, Any], backend: Backend
+    ) -> float | None:
         reference = self.reference
         if isinstance(reference, str):
             if check_option("reference", reference, ("first", "auto")) == "auto":
-                reference = _announced(choose_reference(values, self._times, self.scale_, stated))
+                choice = choose_reference(values, self._times, self.scale_, stated, backend)
+                reference = _announced(choice)
             if reference is not None:
                 reference = self._times.min()
         if reference is None:
@@ -265,6 +286,8 @@ class LogRatioTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         if found == 1 and "_reference" in state:
             state["reference_"] = state.pop("_reference")
             state |= {"scale_": state["scale"], "pseudocount_": 0.0, "_conditions": None}
+        if found < 3:
+            state |= {"backend": None, "_lowest_accepted": 0.0}
         return state
 
     def __sklearn_tags__(self) -> Any:
@@ -286,8 +309,9 @@ def _announced(choice: Choice) -> Any:
     return choice.value
 
 
-def _refuse_signed(X: ArrayLike, values: Floats) -> None:
-    if is_signed(values):
+def _refuse_signed(X: ArrayLike, values: Floats, backend: Backend) -> None:
+    """Raise if the values are signed. Of several ranks, those that hold a negative one do."""
+    if is_signed(values, backend) and (values < 0).any():
         row, column = np.argwhere(values < 0)[0]
         name = repr(X.index[row]) if hasattr(X, "columns") and hasattr(X, "index") else "it"
         raise ValueError(

@@ -48,7 +48,8 @@ class SectionScaler(OneToOneFeatureMixin, TransformerMixin, Distributed):
     n_jobs : int or None, default=None
         Number of threads. None uses the cores that the process is allowed.
     backend : None, "mpi" or communicator, default=None
-        Under MPI every rank calls `fit` on its own rows.
+        Under MPI every rank calls `fit` on its own rows. All ranks must call `transform` together
+        too, since it compares any new section with the reference.
 
     Attributes
     ----------
@@ -102,27 +103,29 @@ class SectionScaler(OneToOneFeatureMixin, TransformerMixin, Distributed):
         return self
 
     def transform(self, X: ArrayLike, sections: ArrayLike = None) -> Matrix:
-        """Return a scaled copy of X. It involves no other rank.
+        """Return a scaled copy of X.
 
         A section that `fit` did not see is compared with the reference here, by its rows in X.
         """
-        check_is_fitted(self)
-        n_ions = self.factors_.shape[1]
-        was_fitted_with_sections = n_ions == self.n_features_in_
-        if was_fitted_with_sections != (sections is not None):
-            raise ValueError(
-                "Pass sections to both fit and transform, or to neither. In a Pipeline, make them "
-                "the last column of X with append_coords."
-            )
-        with open_backend(None, self.n_jobs) as backend:
+        with open_backend(self.backend, self.n_jobs) as backend:
+            check_is_fitted(self)
+            n_ions = self.factors_.shape[1]
+            was_fitted_with_sections = n_ions == self.n_features_in_
+            if was_fitted_with_sections != (sections is not None):
+                raise ValueError(
+                    "Pass sections to both fit and transform, or to neither. In a Pipeline, make "
+                    "them the last column of X with append_coords."
+                )
             X = self._check_spectra(X, backend, reset=False)
-            names, places = np.unique(_check_sections(X, n_ions, sections), return_inverse=True)
+            own_names, places = np.unique(_check_sections(X, n_ions, sections), return_inverse=True)
             known = dict(zip(self.sections_.tolist(), self.factors_, strict=True))
-            factors = np.ones((len(names), X.shape[1]), X.dtype)
-            for place, name in enumerate(names.tolist()):
+            for name in _names_of_all_ranks(own_names, backend):
                 if name not in known:
-                    known[name] = self._compare_new(_ions_of(X[places == place], n_ions), backend)
-                factors[place, :n_ions] = known[name]
+                    is_member = np.array([own == name for own in own_names.tolist()], bool)[places]
+                    known[name] = self._compare_new(_ions_of(X[is_member], n_ions), backend)
+        factors = np.ones((len(own_names), X.shape[1]), X.dtype)
+        for place, name in enumerate(own_names.tolist()):
+            factors[place, :n_ions] = known[name]
         return _scaled(X, factors, places)
 
     def fit_transform(
@@ -156,8 +159,7 @@ class SectionScaler(OneToOneFeatureMixin, TransformerMixin, Distributed):
 
     def _learn(self, rows: UnitRows, sections: Array, weights: Floats) -> None:
         backend = rows.backend
-        names_by_rank = backend.gather(np.unique(sections[weights > 0]).tolist())
-        names = sorted(set().union(*names_by_rank))
+        names = _names_of_all_ranks(sections[weights > 0], backend)
         if not names:
             raise ValueError("X has no pixel with signal, so its sections cannot be compared.")
         sizes = backend.sum(np.array([np.count_nonzero(weights[sections == s]) for s in names]))
@@ -191,7 +193,7 @@ class SectionScaler(OneToOneFeatureMixin, TransformerMixin, Distributed):
         """Return the factors of a section that `fit` did not see."""
         is_kept = self.factors_[0] > 0
         rows = UnitRows(X, backend)
-        if not rows.inverse_norms.any():
+        if not backend.sum(np.count_nonzero(rows.inverse_norms)):
             return is_kept * 1.0
         centres, kinds, brightness = self._reference_
         reference = Reference(centres, Kinds(*kinds), brightness)
@@ -215,6 +217,11 @@ def _check_sections(X: Matrix, n_ions: int, sections: ArrayLike) -> Array:
         if name is None or type(name).__name__ == "NAType" or name != name:
             raise ValueError(f"sections has no name at row {row}.")
     return np.array(names) if names else sections
+
+
+def _names_of_all_ranks(sections: Array, backend: Backend) -> list[Any]:
+    """Return the distinct names, sorted."""
+    return sorted(set().union(*backend.gather(np.unique(sections).tolist())))
 
 
 def _refuse_signed(rows: UnitRows) -> None:

@@ -15,7 +15,7 @@ from skda._core.messages import option, subject
 from skda._core.parameters import check_option, check_real
 from skda._core.positions import check_positions, find_grid
 from skda._core.typing import Array, ArrayLike, Flags, Floats, Indices, Matrix, Texts
-from skda._core.validation import check_out, check_rows
+from skda._core.validation import check_out, check_rows, check_same
 from skda._core.warn import warn
 from skda.preprocessing._borders import HeldPixels, exchange_borders, own_pixels
 from skda.preprocessing._coords import check_coords, count_bins
@@ -86,6 +86,9 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Distributed):
 
     __module__ = "skda.preprocessing"
 
+    # `fit` plans only to check the positions, which it can leave to a `transform` that follows.
+    _is_transform_next = False
+
     def __init__(
         self,
         sigma: Any = 1.0,
@@ -111,7 +114,9 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Distributed):
         with self._fitting() as backend:
             X = self._check_spectra(X, backend, reset=True)
             n_bins = count_bins(X, self.n_coords, 1) if coords is None else X.shape[1]
-            self._plan(X, n_bins, coords, backend)  # which checks the coordinates
+            check_same(backend, "The number of bins", n_bins)
+            if not self._is_transform_next:
+                self._plan(X, n_bins, coords, backend)
             self._n_bins = n_bins
         return self
 
@@ -122,14 +127,14 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Distributed):
 
         `out`, such as a memory map, takes the result in place of a new array.
         """
-        check_is_fitted(self)
-        was_fitted_with_coords = self._n_bins == self.n_features_in_
-        if was_fitted_with_coords != (coords is not None):
-            raise ValueError(
-                "Pass coords to both fit and transform, or to neither. In a Pipeline, make them "
-                "the last columns of X with append_coords."
-            )
         with open_backend(self.backend, self.n_jobs) as backend:
+            check_is_fitted(self)
+            was_fitted_with_coords = self._n_bins == self.n_features_in_
+            if was_fitted_with_coords != (coords is not None):
+                raise ValueError(
+                    "Pass coords to both fit and transform, or to neither. In a Pipeline, make "
+                    "them the last columns of X with append_coords."
+                )
             X = self._check_spectra(X, backend, reset=False)
             plan = self._plan(X, self._n_bins, coords, backend)
             if plan.lacks_neighbours:
@@ -150,7 +155,10 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Distributed):
     def fit_transform(self, X: ArrayLike, y: Any = None, coords: ArrayLike = None) -> Array:
         """Fit to X and smooth it."""
         with self._all_or_nothing():
-            return self.fit(X, coords=coords).transform(X, coords)
+            self._is_transform_next = True
+            self.fit(X, coords=coords)
+            del self._is_transform_next
+            return self.transform(X, coords)
 
     def get_feature_names_out(self, input_features: Any = None) -> Texts:
         """Return the names of the columns that are not coordinates."""

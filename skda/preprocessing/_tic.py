@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from skda._backend import Backend, open_backend, row_blocks
-from skda._core.base import Estimator
+from skda._core.base import Distributed
 from skda._core.typing import ArrayLike, Matrix
 from skda._core.validation import check_rows, refuse_non_finite
 from skda._kernels.imaging.ion_counts import normalize_rows
@@ -17,7 +17,7 @@ from skda.preprocessing._coords import count_bins
 _BLOCK_VALUES = 2**22  # a task of a few milliseconds
 
 
-class TICNormalizer(OneToOneFeatureMixin, TransformerMixin, Estimator):
+class TICNormalizer(OneToOneFeatureMixin, TransformerMixin, Distributed):
     """Divide each spectrum by its total ion current.
 
     The total is that of absolute values, so noise below zero cannot turn a spectrum over. An
@@ -29,6 +29,8 @@ class TICNormalizer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Number of last columns that are coordinates (see `append_coords`) and pass unchanged.
     n_jobs : int or None, default=None
         Number of threads. None uses the cores that the process is allowed.
+    backend : None, "mpi" or communicator, default=None
+        With MPI, a rank may have no rows, and every rank hears of bad data that `fit` meets on one.
 
     Attributes
     ----------
@@ -46,14 +48,20 @@ class TICNormalizer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     __module__ = "skda.preprocessing"
 
-    def __init__(self, n_coords: int = 0, *, n_jobs: int | None = None) -> None:
+    def __init__(
+        self, n_coords: int = 0, *, n_jobs: int | None = None, backend: Any = None
+    ) -> None:
         self.n_coords = n_coords
         self.n_jobs = n_jobs
+        self.backend = backend
+
+    def _migrate(self, state: dict[str, Any], found: int) -> dict[str, Any]:
+        return {"backend": None} | state
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Check X and note its columns. Nothing is learnt, and `y` is ignored."""
-        with self._all_or_nothing():
-            X = check_rows(self, X, Backend(), accept_sparse="csr")
+        with self._fitting() as backend:
+            X = check_rows(self, X, backend, accept_sparse="csr")
             count_bins(X, self.n_coords, 0)
         return self
 

@@ -15,7 +15,7 @@ from skda import SphericalKMeans
 from skda.datasets import make_spiked_mixture
 from skda.metrics import adjusted_rand_scorer, silhouette_scorer
 from skda.model_selection import FullData
-from skda.preprocessing import SpatialSmoother, TICNormalizer, append_coords
+from skda.preprocessing import SpatialSmoother, TICNormalizer, _smoother, append_coords
 from tests.preprocessing import naive
 
 METHODS = pytest.mark.parametrize("method", ["gaussian", "bilateral"])
@@ -146,3 +146,13 @@ def test_the_smoothed_bladder_agrees_with_cardinal(data_dir, seed):
     pipeline = segmenter(6, sigma=1.5).set_params(sphericalkmeans__random_state=seed)
     labels = pipeline.fit_predict(append_coords(image["X"], image["coords"]))
     assert adjusted_rand_score(image["labels"], labels) >= 0.60
+
+
+def test_fit_transform_lays_the_pixels_out_once_and_a_later_fit_still_checks_them(monkeypatch):
+    calls = []
+    monkeypatch.setattr(_smoother, "refuse_repeats", calls.append)
+    smoother = SpatialSmoother()
+    smoother.fit_transform([[1.0], [2.0]], coords=[[0, 0], [1, 0]])
+    assert len(calls) == 1
+    smoother.fit([[1.0], [2.0]], coords=[[0, 0], [1, 0]])
+    assert len(calls) == 2
