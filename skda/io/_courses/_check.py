@@ -3,6 +3,9 @@
 1. It accounts for every column that looks like a sample, and every part of the names that varies.
 2. It makes a whole design: no sample is dropped, and the conditions have a time in common.
 3. The numbers bear it out: they are of one kind, and the replicates are alike.
+
+Where each row is a sample, it is also a guess that each column of numbers is a series. A column
+whose numbers only label the samples is left out.
 """
 
 import re
@@ -11,9 +14,11 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy.special import gammaln
 
+from skda._core.messages import option
 from skda._core.scale import tell_scale
-from skda._core.typing import Floats
+from skda._core.typing import Floats, Indices
 from skda.io._courses._families import Guess, choosing, kind_of_quantity, spans_time
 from skda.io._courses._samples import DoubtfulDesign, SampleColumn, blank_draft, offer_sheet
 from skda.io._courses._time_names import find_times
@@ -35,6 +40,13 @@ _GAP_BETWEEN_KINDS = 10
 # Conditions that were measured in one run, as in SILAC, share its noise, and so may well be two or
 # three times as alike as replicates are.
 _MOST_UNLIKE = 4
+# The chance of taking a series for labels that is accepted.
+_FALSE_ALARM = 0.01
+# Labels that may have been dealt at random, as batches are, could as well be counts.
+_EVEN_CHANCE = 0.5
+# There may be this many animals for each that was sampled at the fullest time.
+_MOST_ANIMALS = 1.25
+_FEWEST_SAMPLES = 6  # fewer are no evidence against a series
 
 # The samples of one replicate of one condition, by the names of those two.
 Courses = dict[tuple[str, str], list[SampleColumn]]
@@ -237,3 +249,99 @@ def _distance(one: list[SampleColumn], other: list[SampleColumn], logs: dict[int
     steps = np.diff(differences, axis=0)
     steps = steps[~np.isnan(steps)]
     return float(np.sqrt(np.mean(steps**2))) if len(steps) >= _FEWEST_ROWS else 0.0
+
+
+def leave_out_labels(wide: Table, samples: list[SampleColumn], described: list[list[str]]) -> None:
+    """Leave out the series that are no measurements, such as the numbers of animals or batches.
+
+    Counts and rounded values can fall into the pattern of labels by luck. So the more such series
+    a table has, the less likely by luck a pattern must be. `described` holds the columns that
+    describe the samples, whatever their headings.
+    """
+    X = np.array(read_numbers(wide, [sample.column for sample in samples])).T
+    times = _codes([sample.moment for sample in samples])
+    groupings = [
+        _codes([(sample.condition, sample.moment) for sample in samples]),
+        _codes([(sample.condition, sample.replicate) for sample in samples]),
+        *(_codes([cells[sample.column - 1] for sample in samples]) for cells in described),
+    ]
+    chances = np.ones(len(X))
+    is_whole = np.zeros(len(X), bool)
+    is_coarse = np.zeros(len(X), bool)
+    for row, series in enumerate(X):
+        has = np.isfinite(series)
+        levels, codes, counts = np.unique(series[has], return_inverse=True, return_counts=True)
+        if len(levels) < 2 or len(codes) < _FEWEST_SAMPLES:
+            continue
+        is_whole[row] = not (levels % 1).any()
+        if is_whole[row]:
+            # Among n whole numbers within a range of n squared, a tie is no surprise.
+            is_coarse[row] = np.ptp(levels) < len(codes) ** 2
+            chances[row] = _chance_of_numbering(levels, counts)
+        # One value that repeats may be zero, or what was filled in for the missing.
+        if np.count_nonzero(counts > 1) > 1:
+            is_coarse[row] = True
+            chances[row] = min(
+                chances[row],
+                _chance_of_recurring(codes, times[has]),
+                *(_chance_of_no_change(codes, groups[has]) for groups in groupings),
+            )
+    has_pattern = chances <= _EVEN_CHANCE
+    is_rival = is_coarse & ~has_pattern
+    n_rivals = np.where(is_whole, np.sum(is_rival & is_whole), np.sum(is_rival & ~is_whole))
+    is_label = has_pattern & (n_rivals * chances < _FALSE_ALARM)
+    if is_label.any() and not is_label.all():
+        names = listing(wide.text(0).filter(is_label).to_pylist(), 40)
+        message = f"the numbers under {names} seem to label the samples, and were not read. If "
+        message += "such a column tells animals or treatments apart, call it 'replicate' or "
+        message += "'condition'. If they are measurements, give " + option("values", "*") + "."
+        wide.note(message, warn=True)
+        wide.keep(~is_label)
+
+
+def _codes(labels: list[object]) -> Indices:
+    """Number the distinct labels from 0."""
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return np.array([numbers[label] for label in labels])
+
+
+def _chance_of_numbering(levels: Floats, counts: Indices) -> float:
+    """Return the chance that measurements count off as batches or injections do, or else 1."""
+    share_adjacent = np.mean(np.diff(levels) == 1)
+    if counts.min() > 1 and levels[0] == 1 and share_adjacent == 1:
+        return _EVEN_CHANCE
+    if counts.max() > 1 or share_adjacent == 0:
+        return 1.0
+    # Measurements that lie this close together would tie, as birthdays do.
+    n_possible = len(levels) / share_adjacent
+    chance = float(np.prod(1 - np.arange(len(levels)) / n_possible))
+    return chance if chance < _FALSE_ALARM else 1.0
+
+
+def _chance_of_no_change(codes: Indices, groups: Indices) -> float:
+    """Return the chance that values dealt at random are the same in each group, or 1 if not so."""
+    sizes = np.bincount(groups)
+    sizes = sizes[sizes > 0]
+    if len(set(zip(groups, codes, strict=True))) > len(sizes):
+        return 1.0
+    shares = np.bincount(codes) / len(codes)
+    return float(np.prod([np.sum(shares**size) for size in sizes]))
+
+
+def _chance_of_recurring(codes: Indices, times: Indices) -> float:
+    """Return the chance that values dealt at random come again at each time, or 1 if they do not.
+
+    The animals need not be known, and some may be missing at some times.
+    """
+    tallies = np.zeros((times.max() + 1, codes.max() + 1))
+    np.add.at(tallies, (times, codes), 1)
+    n_samples = tallies.sum(axis=1)
+    n_animals = tallies.max(axis=0).sum()
+    if n_animals > _MOST_ANIMALS * n_samples.max():
+        return 1.0
+    # The multinomial chance of each time's values, times the ways to choose the missing animals.
+    log_shares = np.log(np.bincount(codes) / len(codes))
+    logs = tallies @ log_shares - gammaln(tallies + 1).sum(axis=1)
+    logs += gammaln(n_animals + 1) - gammaln(n_animals - n_samples + 1)
+    # The fullest time only shows what the values are.
+    return float(np.exp(min(logs.sum() - logs[n_samples.argmax()], 0)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from skda._core.messages import option
-from skda.io._courses._check import check_run_numbers
+from skda.io._courses._check import check_run_numbers, leave_out_labels
 from skda.io._courses._infer import Times, candidates, infer_samples
 from skda.io._courses._label_rows import lift_label_rows, under_merged_cells
 from skda.io._courses._multiplicities import MULTIPLICITY, settle_multiplicities
@@ -70,6 +70,9 @@ def find_design(table: Table, label: str, options: DesignOptions) -> TableOfSamp
         samples = _by_own_sheet(wide, own_sheet, times)
     else:
         samples = _by_sheet(wide, label, sheet, values=None, ids=[0])
+    is_long = bool(wide.above)  # which then names its column of values above each sample
+    if values is None and not is_long:
+        leave_out_labels(wide, samples, own_sheet.cells)
     return TableOfSamples(label, wide, samples, id_names=wide.names[:1])
 
 

@@ -91,7 +91,7 @@ def to_wide(table: Table, values: list[str] | None, ids: list[int]) -> tuple[Tab
     described = describing_columns(table, ids)
     others = sorted(set(table.cells) - {*described, *ids})
     numeric = [i for i in others if table.is_numeric(i) and not _is_part_of_id(table, i)]
-    chosen = numeric if values is None else select(table, values)
+    chosen = numeric if values is None or values == ["*"] else select(table, values)
     texts = sorted(set(others) - {*numeric, *chosen})
     if not chosen:
         raise UnclearDesign(
