@@ -67,6 +67,9 @@ class SpectrumIndex(NamedTuple):
     scans: Records
 
 
+Index = SpectrumIndex  # as an `ImzML` that the second release pickled names it
+
+
 def build_index(path: Path, terms: Terms, report: Report) -> SpectrumIndex:
     """Return the index of the spectra, having checked that its numbers are possible."""
     n_spectra = sum(map(len, terms.spectra.values()))

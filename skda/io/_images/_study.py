@@ -38,6 +38,9 @@ class _MatrixSpectra(Sequence[tuple[Array, Array]]):
         return [self[row] for row in rows]
 
 
+_Rows = _MatrixSpectra  # as an `ImageStudy` that the second release pickled names it
+
+
 class ImageStudy(Sequence[tuple[Array, Array]]):
     """The spectra of one or more images, end to end, as `open_images` returns them.
 
