@@ -91,8 +91,9 @@ def test_a_lone_series_stays(save):
 
 
 def test_real_counts_on_their_side_lose_no_series(data_dir, save):
+    path = data_dir / "time_courses" / "fission.csv.gz"
     with pytest.warns(SkdaWarning, match="guessed times"):
-        courses = read_time_courses(data_dir / "time_courses" / "fission.csv.gz")
+        courses = read_time_courses(path, zero_is_missing=False)
     weakest = courses.loc[courses.sum(axis=1).nsmallest(500).index]
-    turned = read_time_courses(save(weakest.T.to_csv()))
+    turned = read_time_courses(save(weakest.T.to_csv()), zero_is_missing=False)
     assert turned.index.tolist() == weakest.index.tolist()
