@@ -85,6 +85,12 @@ def test_among_many_counts_only_a_pattern_beyond_luck_is_a_label(write):
     assert courses.index.tolist() == ["Ala", "Gly", *genes]
 
 
+def test_a_series_with_units_in_its_cells_is_not_lost_in_silence(write):
+    path = write({"Leu": [f"{5 + i / 10} mM" for i in range(24)], "salt": ["0.5 M"] * 24})
+    with pytest.warns(SkdaWarning, match="'Leu' has text beside its numbers"):
+        assert read_time_courses(path).index.tolist() == ["Ala", "Gly"]
+
+
 def test_a_lone_series_stays(save):
     path = save(pd.DataFrame({"time": range(8), "leaves": range(1, 9)}).to_csv(index=False))
     assert read_time_courses(path).loc["leaves"].tolist() == list(range(1, 9))

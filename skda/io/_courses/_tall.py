@@ -1,5 +1,6 @@
 """Reshape a table with a row for each measurement, or for each sample, into a wide one."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -36,6 +37,8 @@ _NUMBERS_IN_IDS = ("charge", "position", "multiplicity")
 _MOST_CELLS_A_ROW = 1000
 # A wide table of this many cells is cheap, and is made however empty it is.
 _FEW_CELLS = 10**6
+# A fraction with a few signs beside it, as in `5.2 mM` or `<0.1`.
+_WITH_UNIT = re.compile(r"\D{0,2}\d+[.,]\d+\D{0,8}")
 
 
 def pass_over_units(table: Table, named: Collection[str]) -> None:
@@ -158,6 +161,13 @@ def _replicates_side_by_side(table: Table, columns: list[int]) -> list[int]:
 def _from_rows(table: Table, described: list[int], series: list[int]) -> tuple[Table, SampleSheet]:
     """Reshape a table that has a row for each sample."""
     table.note("each row was read as a sample, and each column of numbers as a series.")
+    for column in described:
+        cells = table.peek_first(100, column)
+        is_measured = len(set(filter(_WITH_UNIT.fullmatch, cells))) > len(cells) / 3
+        is_text = not table.is_numeric(column) and not holds_times(table, column)
+        if is_measured and is_text and not role_of(table.names[column]):
+            message = f"{quoted(table.names[column])} has text beside its numbers, and was not "
+            table.note(message + "read. If it is a series, remove that text.", warn=True)
     X = np.array(read_numbers(table, series))
     sheet = _sheet(table, described, np.arange(len(table.rows)))
     has_repeats = len(set(zip(*sheet.cells, strict=True))) < len(table.rows)
