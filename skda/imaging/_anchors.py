@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal, stats
 
+from skda._backend import Backend
 from skda._core.typing import Flags, Floats, Indices, Records
 from skda._kernels.imaging.calibration import MATCH_SDS
 from skda.imaging._calibration import ANCHOR, FIXED_SD, MassCalibration, is_confident
 from skda.imaging._mass_width import MassWidth
 from skda.imaging._precision import MIN_SD, SdLimits
+from skda.imaging._shared_work import join_parts, map_over_ranks, own_part
 from skda.imaging._spectra import PeakLists, starts_of
 
 _TRIAL_SDS = MIN_SD * 2.5 ** np.arange(14)  # ppm, up to 3,000: from FT-ICR to unit resolution
@@ -68,16 +70,16 @@ class _FirstAnchors(NamedTuple):
 
 
 def learn_calibration(
-    strong_mz: Floats, limits: SdLimits, recalibrate: bool
+    strong_mz: Floats, limits: SdLimits, recalibrate: bool, backend: Backend
 ) -> LearnedCalibration | None:
     """Return the calibration of a sample of pixels, or None if they share no strong peaks."""
     if not np.isfinite(strong_mz).any():
         return None
     family = _ErrorFamily(_choose_basis(_finite(strong_mz)), recalibrate)
-    first = _choose_first_anchors(strong_mz, limits, family)
+    first = _choose_first_anchors(strong_mz, limits, family, backend)
     if first is None:
         return None
-    return _grow_anchors(strong_mz, first, limits, family)
+    return _grow_anchors(strong_mz, first, limits, family, backend)
 
 
 def _finite(strong_mz: Floats) -> Floats:
@@ -93,14 +95,16 @@ def _choose_basis(mz: Floats) -> Floats:
 
 
 def _choose_first_anchors(
-    strong_mz: Floats, limits: SdLimits, family: _ErrorFamily
+    strong_mz: Floats, limits: SdLimits, family: _ErrorFamily, backend: Backend
 ) -> _FirstAnchors | None:
     """Take the trial deviation that beats decoys by most, and the pixel that matches best at it."""
     trials = [MassWidth.constant(sd).clip(*limits) for sd in _TRIAL_SDS]
     pairs = _choose_pairs(strong_mz)
-    evidence = np.array(
-        [[_evidence_of_pair(strong_mz[pair], sd, family) for pair in pairs] for sd in trials]
-    )
+
+    def try_pair(pair: Indices) -> list[Floats]:
+        return [_evidence_of_pair(strong_mz[pair], sd, family) for sd in trials]
+
+    evidence = np.stack(map_over_ranks(try_pair, list(pairs), backend), axis=1)  # by trial and pair
     real = evidence[:, :, 0]
     decoy = evidence[:, :, 1]
     margins = real.sum(axis=1) - _DECOY_WEIGHT * decoy.sum(axis=1)
@@ -135,14 +139,18 @@ def _evidence_of_pair(pair: Floats, sd: MassWidth, family: _ErrorFamily) -> Floa
 
 
 def _grow_anchors(
-    strong_mz: Floats, first: _FirstAnchors, limits: SdLimits, family: _ErrorFamily
+    strong_mz: Floats,
+    first: _FirstAnchors,
+    limits: SdLimits,
+    family: _ErrorFamily,
+    backend: Backend,
 ) -> LearnedCalibration:
     """Alternate between fitting the pixels to the anchors, and the anchors to the pixels."""
     sd = first.sd
     shape_sd = np.array([3.0, 1.0]) * np.median(sd.at(_finite(strong_mz)))
     calibration = family.calibration_on(first.mz, sd, shape_sd)
     for round_ in range(_N_ROUNDS):
-        fits = _fit_sample(calibration, strong_mz)
+        fits = _fit_sample(calibration, strong_mz, backend)
         confident = is_confident(fits)
         # In the later rounds, pixels that share nothing with the rest bring in their own ions.
         is_early = round_ < _N_ROUNDS // 2
@@ -154,15 +162,17 @@ def _grow_anchors(
         shape_sd = _estimate_shape_sd(fits[confident if confident.any() else is_pooled])
         shape_sd = np.maximum(shape_sd, sd.ppm.min() / 4)  # from zero it could never grow
         calibration = family.calibration_on(anchor_mz, sd, shape_sd)
-    return LearnedCalibration(calibration, sd, _fit_sample(calibration, strong_mz))
+    return LearnedCalibration(calibration, sd, _fit_sample(calibration, strong_mz, backend))
 
 
-def _fit_sample(calibration: MassCalibration, strong_mz: Floats) -> Records:
+def _fit_sample(calibration: MassCalibration, strong_mz: Floats, backend: Backend) -> Records:
     """Fit every pixel alone, and those that are not confident again from their neighbours."""
-    fits = calibration.fit_pixels(strong_mz, calibration.wide_priors(len(strong_mz)))
+    own_mz = strong_mz[own_part(len(strong_mz), backend)]
+    fits = calibration.fit_pixels(own_mz, calibration.wide_priors(len(own_mz)))
     rows = np.flatnonzero(~is_confident(fits))
-    fits[rows] = calibration.fit_pixels(strong_mz[rows], calibration.neighbour_priors(fits, rows))
-    return fits
+    priors = calibration.neighbour_priors(fits, rows, backend)
+    fits[rows] = calibration.fit_pixels(own_mz[rows], priors)
+    return join_parts(fits, backend)
 
 
 def _pool(calibration: MassCalibration, strong_mz: Floats, fits: Records) -> tuple[Floats, Floats]:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import rel_entr
 
+from skda._backend import Backend
+from skda._core.median import median_of
 from skda._core.typing import Flags, Floats, Indices, Records
 from skda._kernels.imaging import calibration as kernels
 from skda._kernels.imaging.calibration import MATCH_SDS, MAX_POSITION
@@ -90,23 +92,31 @@ class MassCalibration(NamedTuple):
         priors["search_ppm"] = largest_offset + MATCH_SDS * self.middle_sd
         return priors
 
-    def neighbour_priors(self, fits: Records, rows: Indices) -> Records:
+    def neighbour_priors(self, fits: Records, rows: Indices, backend: Backend) -> Records:
         """Return priors for `rows`, from the confident fits just before and after each.
 
         The mean is half way between the two sides. The variance is that of a step from one pixel
-        to the next, plus the square of half the jump between the sides.
+        to the next, plus the square of half the jump between the sides. `fits` are this rank's
+        stretch of the run.
         """
         priors = self.wide_priors(len(rows))
-        if self.prior_sd[0] == FIXED_SD:
+        if self.prior_sd[0] == FIXED_SD or not backend.sum(len(rows)):
             return priors
         confident = np.flatnonzero(is_confident(fits))
-        known = fits["coefficients"][confident] if len(confident) else np.zeros((1, 3))
-        following = np.searchsorted(confident, rows)[:, None] + np.arange(_N_NEIGHBOURS)
+        own = fits["coefficients"][confident]
+        earlier, later = _nearest_on_other_ranks(own, backend)
+        known = np.concatenate([earlier, own, later])
+        if not len(known):
+            known = np.zeros((1, 3))
+        n_before = len(earlier) + np.searchsorted(confident, rows)
+        following = n_before[:, None] + np.arange(_N_NEIGHBOURS)
         before = np.median(known.take(following - _N_NEIGHBOURS, axis=0, mode="clip"), axis=1)
         after = np.median(known.take(following, axis=0, mode="clip"), axis=1)
-        steps = np.diff(known, axis=0) if len(known) > 1 else np.array([[self.middle_sd, 0, 0]])
-        step_sd = np.median(np.abs(steps), axis=0) / _MEDIAN_DISTANCE
-        step_sd = np.maximum(step_sd, self.middle_sd / 4)
+        steps = np.abs(np.diff(np.concatenate([earlier[-1:], own]), axis=0))
+        usual_step = np.array([median_of(of_term, backend) for of_term in steps.T])
+        if np.isnan(usual_step).any():  # no two fits are confident
+            usual_step = np.array([self.middle_sd, 0, 0])
+        step_sd = np.maximum(usual_step / _MEDIAN_DISTANCE, self.middle_sd / 4)
         priors["coefficients"] = (before + after) / 2
         priors["prior_sd"] = np.hypot(step_sd, (after - before) / 2)
         priors["search_ppm"] = self._search_round(priors["prior_sd"])
@@ -178,6 +188,14 @@ class MassCalibration(NamedTuple):
         n_gaps = min(len(ppm) - 1, _DENSITY_ANCHORS)
         spans = ppm[n_gaps:] - ppm[: len(ppm) - n_gaps]
         return float(np.mean(max(n_gaps, 1) / np.maximum(spans, _MIN_DENSITY_SPAN)))
+
+
+def _nearest_on_other_ranks(own: Floats, backend: Backend) -> tuple[Floats, Floats]:
+    """Return the few rows that come just before this rank's own, and those just after."""
+    firsts, lasts = zip(*backend.gather((own[:_N_NEIGHBOURS], own[-_N_NEIGHBOURS:])), strict=True)
+    earlier = np.concatenate([own[:0], *lasts[: backend.rank]])
+    later = np.concatenate([own[:0], *firsts[backend.rank + 1 :]])
+    return earlier[-_N_NEIGHBOURS:], later[:_N_NEIGHBOURS]
 
 
 def is_confident(fits: Records) -> Flags:

@@ -78,7 +78,9 @@ def extract_ions(
     peak_width = None if shape is None else shape.peak_width
     picker = picker_for(peak_width, detector_step)
     sample = sample_peaks(spectra, picker, backend)
-    calibration, measured_sd = _calibrate(sample, shape, detector_step, settings.recalibrate)
+    calibration, measured_sd = _calibrate(
+        sample, shape, detector_step, settings.recalibrate, backend
+    )
     sd = _choose_sd(settings.tolerance_ppm, measured_sd)
     search = IonSearch(
         sd=sd,
@@ -124,19 +126,23 @@ def extract_ions(
 
 
 def _calibrate(
-    sample: PixelSample, shape: ProfileShape | None, detector_step: float | None, recalibrate: bool
+    sample: PixelSample,
+    shape: ProfileShape | None,
+    detector_step: float | None,
+    recalibrate: bool,
+    backend: Backend,
 ) -> tuple[MassCalibration, MassWidth | None]:
     """Return the calibration, and the standard deviation of a usual peak if it can be measured."""
     peak_width = None if shape is None else shape.peak_width
     limits = sd_limits(sample.detailed_peaks, peak_width, detector_step, recalibrate)
-    learned = learn_calibration(sample.strong_mz, limits, recalibrate)
+    learned = learn_calibration(sample.strong_mz, limits, recalibrate, backend)
     calibration = MassCalibration.identity()
     sd = None
     if learned is not None:
         calibration = learned.calibration
         coefficients = learned.fits["coefficients"][sample.detailed_rows]
         corrected = calibration.correct(sample.detailed_peaks, coefficients)
-        sd = sd_of_usual_peak(corrected, learned.strong_sd)
+        sd = sd_of_usual_peak(corrected, learned.strong_sd, backend)
     if shape is not None and (sd is not None or shape.is_clear):
         sd = sd_of_profile_tops(sd, shape.peak_width, limits)
     return calibration, sd

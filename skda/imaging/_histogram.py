@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.typing import Floats, Indices
 from skda.imaging._mass_width import MassWidth
+from skda.imaging._shared_work import join_parts, own_part
 
 BINS_PER_SD = 2  # finer bins would only be smoothed away
 
@@ -16,6 +18,7 @@ _BINS_PER_STRETCH = _BINS_PER_GROUP * _GROUPS_PER_STRETCH
 _CLIPPING_ROUNDS = 8  # each leaves out more of the ions
 _MIN_BACKGROUND = 1e-3  # peaks in a stretch, since no count is impossible by chance
 _MAX_UNMERGED_BINS = 2**22  # 64 MB
+_BINS_PER_MARK = 1024  # a rank shows the others one bin of so many, to divide the axis evenly
 
 
 class PeakHistogram(NamedTuple):
@@ -67,6 +70,20 @@ def add_histograms(parts: Iterable[PeakHistogram]) -> PeakHistogram:
     return _merge([total, *unmerged])
 
 
+def add_over_ranks(own: PeakHistogram, backend: Backend) -> PeakHistogram:
+    """Return the sum of all ranks' histograms. Each rank adds up one part of the axis."""
+    if backend.size == 1:
+        return own
+    marks = np.sort(join_parts(own.bins[::_BINS_PER_MARK], backend))
+    if not len(marks):
+        return own
+    cuts = marks[len(marks) * np.arange(1, backend.size) // backend.size]
+    places = np.searchsorted(own.bins, cuts)
+    parts = map(PeakHistogram, np.split(own.bins, places), np.split(own.counts, places))
+    total = _merge(backend.exchange(list(parts)))
+    return PeakHistogram(join_parts(total.bins, backend), join_parts(total.counts, backend))
+
+
 def _merge(parts: list[PeakHistogram]) -> PeakHistogram:
     bins = np.concatenate([part.bins for part in parts])
     counts = np.concatenate([part.counts for part in parts])
@@ -83,13 +100,28 @@ def _sum_by_key(keys: Indices, counts: Indices) -> tuple[Indices, Indices]:
     return keys[starts], np.add.reduceat(counts, starts)
 
 
-def estimate_background(histogram: PeakHistogram) -> PeakBackground:
+def _own_stretches(histogram: PeakHistogram, backend: Backend) -> PeakHistogram:
+    """Return this rank's part of a histogram that all hold, cut only between stretches."""
+    bins, counts = histogram
+
+    def start_of_stretch(index: int) -> int:
+        if index == len(bins):
+            return index
+        return int(np.searchsorted(bins, bins[index] - bins[index] % _BINS_PER_STRETCH))
+
+    even = own_part(len(bins), backend)
+    part = slice(start_of_stretch(even.start), start_of_stretch(even.stop))
+    return PeakHistogram(bins[part], counts[part])
+
+
+def estimate_background(histogram: PeakHistogram, backend: Backend) -> PeakBackground:
     """Return each stretch's mean count without its ions, by iterated clipping.
 
     A group of bins is left out if it holds more than mean + 3 sqrt(mean) + 1 peaks. No stretch
     gets less than the mean of all, since a sparse one may be empty by chance.
     """
-    groups, counts = _sum_by_key(histogram.bins // _BINS_PER_GROUP, histogram.counts)
+    own = _own_stretches(histogram, backend)
+    groups, counts = _sum_by_key(own.bins // _BINS_PER_GROUP, own.counts)
     stretches, n_filled = _sum_by_key(groups // _GROUPS_PER_STRETCH, np.ones(len(groups), np.int64))
     starts = np.cumsum(n_filled) - n_filled
     n_empty = _GROUPS_PER_STRETCH - n_filled
@@ -99,6 +131,8 @@ def estimate_background(histogram: PeakHistogram) -> PeakBackground:
         n_groups = n_empty + np.add.reduceat(is_background, starts, dtype=np.int64)
         means = np.add.reduceat(counts * is_background, starts) / np.maximum(n_groups, 1)
         limits = means + 3 * np.sqrt(means) + 1
+    stretches = join_parts(stretches, backend)
+    means = join_parts(means, backend)
     overall_mean = means.sum() / (stretches[-1] - stretches[0] + 1)
     floor = max(overall_mean, _MIN_BACKGROUND / _GROUPS_PER_STRETCH)
     return PeakBackground(stretches, np.maximum(means, floor) / _BINS_PER_GROUP)

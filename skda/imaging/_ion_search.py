@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.sampling import sample_rows
 from skda._core.typing import Flags, Floats
 from skda.imaging._histogram import PeakHistogram
@@ -40,21 +41,22 @@ class IonSearch(NamedTuple):
 
 def learn_ions(reader: CalibratedReader, search: IonSearch) -> tuple[IonWindows, Flags]:
     """Return the ions, and which of them are kept however rare they turn out."""
+    backend = reader.backend
     sd = search.sd
     heights = search.heights
     size = max(_PIXELS_FOR_IONS, _PEAKS_OF_RAREST_ION / max(search.min_frequency, 1e-12))
-    rows = sample_rows(len(reader.spectra), int(size), reader.backend)
+    rows = sample_rows(len(reader.spectra), int(size), backend)
     least_height = min(heights.sure, heights.tall) if search.has_single_counts else heights.tall
     pooled = pool_peaks(reader, rows, sd, least_height)
     criteria = _choose_criteria(search, pooled.n_pixels)
 
-    ions = find_ions(pooled.histogram, sd, criteria)
+    ions = find_ions(pooled.histogram, sd, criteria, backend)
     if ions is None:
         raise ValueError(NOTHING_RECURS)
     if search.has_single_counts:
         min_excess = max(criteria.min_excess, _MIN_HIGH_PEAKS)
         sure_mz = pooled.high.above(heights.sure).mz
-        ions, _ = _add_ions(ions, sure_mz, sd, criteria._replace(min_excess=min_excess))
+        ions, _ = _add_ions(ions, sure_mz, sd, criteria._replace(min_excess=min_excess), backend)
     tall = pooled.high.above(heights.tall)
     if search.peak_width is None and not search.is_tolerance_given:
         ions = follow_saturating_ions(ions, tall, sd, reader, rows)
@@ -62,7 +64,7 @@ def learn_ions(reader: CalibratedReader, search: IonSearch) -> tuple[IonWindows,
         # In a small image, a small region has under three pixels. Its sure peaks count for more.
         n_repeats = math.ceil(_PIXELS_FOR_SMALL_REGION / pooled.n_pixels)
         tall_mz = tall.mz.repeat(np.where(tall.intensity >= heights.sure, n_repeats, 1))
-        return _add_ions(ions, tall_mz, sd, criteria._replace(min_excess=_MIN_HIGH_PEAKS))
+        return _add_ions(ions, tall_mz, sd, criteria._replace(min_excess=_MIN_HIGH_PEAKS), backend)
     return ions, np.zeros(len(ions.mz), bool)
 
 
@@ -82,13 +84,13 @@ def _choose_criteria(search: IonSearch, n_pixels: int) -> IonCriteria:
 
 
 def _add_ions(
-    ions: IonWindows, mz: Floats, sd: MassWidth, criteria: IonCriteria
+    ions: IonWindows, mz: Floats, sd: MassWidth, criteria: IonCriteria, backend: Backend
 ) -> tuple[IonWindows, Flags]:
     """Add the ions that recur among some of the peaks. Return all, and which of them recur there.
 
     The windows of `ions` stay as they are.
     """
-    found = find_ions(PeakHistogram.of(mz, sd), sd, criteria._replace(may_widen=False))
+    found = find_ions(PeakHistogram.of(mz, sd), sd, criteria._replace(may_widen=False), backend)
     if found is None:
         return ions, np.zeros(len(ions.mz), bool)
     is_found = np.searchsorted(found.mz, ions.high) > np.searchsorted(found.mz, ions.low)

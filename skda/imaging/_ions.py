@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal, stats
 
+from skda._backend import Backend
 from skda._core.typing import Array, Flags, Floats, Indices
 from skda.imaging._histogram import BINS_PER_SD, PeakBackground, PeakHistogram, estimate_background
 from skda.imaging._mass_width import MassWidth
+from skda.imaging._shared_work import join_parts, own_part
 
 TOLERANCE_SDS = 3  # a window of three standard deviations either side holds 99.7% of the peaks
 
@@ -58,12 +60,14 @@ class IonCriteria(NamedTuple):
     may_widen: bool  # whether an ion that scatters more than most gets a wider window
 
 
-def find_ions(histogram: PeakHistogram, sd: MassWidth, criteria: IonCriteria) -> IonWindows | None:
+def find_ions(
+    histogram: PeakHistogram, sd: MassWidth, criteria: IonCriteria, backend: Backend
+) -> IonWindows | None:
     """Return the ions, or None if there are none. `sd` is what the histogram was binned by."""
     if not len(histogram.bins):
         return None
-    background = estimate_background(histogram)
-    bins = _bins_near_candidates(histogram, background, criteria)
+    background = estimate_background(histogram, backend)
+    bins = _bins_near_candidates(histogram, background, criteria, backend)
     counts = histogram.counts_at(bins)
     rates = background.at(bins)
 
@@ -122,18 +126,22 @@ def _benjamini_hochberg(observed: Floats, expected: Floats, n_tests: int, n_pixe
 
 
 def _bins_near_candidates(
-    histogram: PeakHistogram, background: PeakBackground, criteria: IonCriteria
+    histogram: PeakHistogram, background: PeakBackground, criteria: IonCriteria, backend: Backend
 ) -> Indices:
     """Return every bin, empty or not, within `_MARGIN` of a window that may hold an ion.
 
     The whole axis can have a hundred million bins, so the later steps see only these, end to end.
     """
-    totals = np.append(0, np.cumsum(histogram.counts))
-    window_ends = np.searchsorted(histogram.bins, histogram.bins + _WINDOW)
-    observed = totals[window_ends] - totals[:-1]
+    own = own_part(len(histogram.bins), backend)
+    starts = histogram.bins[own]
+    reached = slice(own.start, own.stop + _WINDOW)
+    totals = np.append(0, np.cumsum(histogram.counts[reached]))
+    window_ends = np.searchsorted(histogram.bins[reached], starts + _WINDOW)
+    observed = totals[window_ends] - totals[: len(starts)]
     is_full = observed >= criteria.min_excess
-    starts = histogram.bins[is_full]
+    starts = starts[is_full]
     starts = starts[_is_candidate(observed[is_full], background.at(starts), criteria)]
+    starts = join_parts(starts, backend)
 
     # Each window adds those of its bins that the one before did not.
     length = 2 * (_MARGIN + _HALF_WINDOW)

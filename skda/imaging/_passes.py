@@ -13,7 +13,7 @@ from skda._core.sampling import sample_rows
 from skda._core.typing import Flags, Floats, Indices, Records
 from skda.imaging._calibration import PIXEL_FIT, MassCalibration, is_confident, strongest_mz
 from skda.imaging._centroids import CentroidPicker, PickedBlock
-from skda.imaging._histogram import PeakHistogram, add_histograms
+from skda.imaging._histogram import PeakHistogram, add_histograms, add_over_ranks
 from skda.imaging._mass_width import MassWidth
 from skda.imaging._model import IonModel, picker_for
 from skda.imaging._spectra import PeakLists, Spectra, Spectrum, read_blocks, starts_of
@@ -129,9 +129,7 @@ class CalibratedReader(NamedTuple):
         yield from read(np.arange(len(rows)), is_final=False)
 
         waiting = np.flatnonzero(~is_confident(fits))
-        first, _ = self.backend.row_range(len(rows))
-        all_fits = np.concatenate(self.backend.gather(fits))
-        fits[waiting] = self.calibration.neighbour_priors(all_fits, first + waiting)
+        fits[waiting] = self.calibration.neighbour_priors(fits, waiting, self.backend)
         yield from read(waiting, is_final=True)
 
 
@@ -202,7 +200,7 @@ def pool_peaks(
         return PeakHistogram.of(mz, sd)
 
     own = add_histograms(reader.map(count, rows, np.zeros(len(rows), PIXEL_FIT)))
-    histogram = add_histograms(backend.gather(own))
+    histogram = add_over_ranks(own, backend)
     return PooledPeaks(histogram, n_pixels, PeakTable.join(high_peaks, backend))
 
 

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.typing import Floats
 from skda.imaging._detector_steps import width_of_step
 from skda.imaging._mass_width import MassWidth
+from skda.imaging._shared_work import own_part
 from skda.imaging._spectra import PeakLists
 
 MIN_SD = 0.02  # ppm: about the rounding of a float32, and finer than any instrument
@@ -75,13 +77,13 @@ def _rounding_step(peaks: PeakLists) -> MassWidth | None:
     return None if is_adjacent.mean() > _MAX_SHARE_OF_ADJACENT else step
 
 
-def sd_of_usual_peak(corrected: PeakLists, strong_sd: MassWidth) -> MassWidth:
+def sd_of_usual_peak(corrected: PeakLists, strong_sd: MassWidth, backend: Backend) -> MassWidth:
     """Return the standard deviation of a usual peak, which is at least that of a strong one.
 
     The peaks of two pixels lie close more often than by chance. The pairs in that excess are of
     one ion, and their distances give the scatter.
     """
-    counts = _count_pairs_by_distance(corrected, strong_sd)
+    counts = _count_pairs_by_distance(corrected, strong_sd, backend)
     chance = np.quantile(counts[len(counts) // 4 :], 0.4)
     excess = counts - chance
     # The excess ends where it meets chance, or begins to rise toward another ion.
@@ -93,15 +95,16 @@ def sd_of_usual_peak(corrected: PeakLists, strong_sd: MassWidth) -> MassWidth:
     return strong_sd.times(max(distance / _QUANTILE_IN_SDS, 1))
 
 
-def _count_pairs_by_distance(peaks: PeakLists, sd: MassWidth) -> Floats:
+def _count_pairs_by_distance(peaks: PeakLists, sd: MassWidth, backend: Backend) -> Floats:
     """Count the pairs of peaks in consecutive spectra that are 0 to 1 sd apart, 1 to 2, and on."""
     positions = [sd.to_widths(peaks.mz[peaks.of(row)]) for row in range(peaks.n_spectra)]
+    pairs = list(pairwise(positions))
     n_within = np.zeros(len(_DISTANCES))
-    for first, second in pairwise(positions):
+    for first, second in pairs[own_part(len(pairs), backend)]:
         starts = np.searchsorted(second, first - _DISTANCES[:, None])
         stops = np.searchsorted(second, first + _DISTANCES[:, None])
         n_within += (stops - starts).sum(axis=1)
-    return np.diff(n_within, prepend=0)
+    return np.diff(backend.sum(n_within), prepend=0)
 
 
 def sd_of_profile_tops(

@@ -54,13 +54,19 @@ def to_absolute_scale(
     out the error that is left.
     """
     errors_ppm = model.calibration.errors_ppm
-    all_coefficients = np.concatenate(backend.gather(fits["coefficients"]))
-    mean_coefficients = all_coefficients.mean(axis=0, keepdims=True)
+    mean_coefficients = _mean_of_all_pixels(fits["coefficients"], backend)
     mz = model.ions.mz * (1 + 1e-6 * errors_ppm(mean_coefficients, model.ions.mz)[0])
     shared = _fit_shared_error(known, mz, frequency, TOLERANCE_SDS * sd.at(known))
     mean_mz = model.ions.mz.mean(keepdims=True)
     own_errors = errors_ppm(fits["coefficients"] - mean_coefficients, mean_mz)[:, 0]
     return mz / (1 + 1e-6 * shared.at(mz)), own_errors + shared.at(mean_mz)
+
+
+def _mean_of_all_pixels(coefficients: Floats, backend: Backend) -> Floats:
+    """Return the mean as one row. The first rank adds all up, so it rounds as in one process."""
+    parts = backend.exchange([coefficients] + [coefficients[:0]] * (backend.size - 1))
+    mean = np.concatenate(parts).mean(axis=0, keepdims=True) if backend.rank == 0 else np.empty(0)
+    return backend.broadcast(mean)
 
 
 def _fit_shared_error(

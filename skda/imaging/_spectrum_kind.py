@@ -11,6 +11,7 @@ from skda._core.sampling import sample_rows
 from skda._core.typing import Floats, Indices
 from skda.imaging._detector_steps import find_detector_step
 from skda.imaging._mass_width import MassWidth
+from skda.imaging._shared_work import map_over_ranks
 from skda.imaging._spectra import Spectra, Spectrum, check_spectra, check_values, read
 from skda.imaging._warnings import NOTHING_RECURS
 
@@ -60,14 +61,14 @@ def find_shape(
     """
     sample = _sample_with_signal(spectra, backend)
     declared = backend.broadcast(getattr(spectra, "profile", None))
-    shape = None if profile is False else _find_profile_shape(sample, profile, declared)
+    shape = None if profile is False else _find_profile_shape(sample, profile, declared, backend)
     return shape, find_detector_step(sample) if shape is None else None
 
 
 def _find_profile_shape(
-    sample: list[Spectrum], profile: bool | None, declared: bool | None
+    sample: list[Spectrum], profile: bool | None, declared: bool | None, backend: Backend
 ) -> ProfileShape | None:
-    peaks = _measure_tall_peaks(sample)
+    peaks = _measure_tall_peaks(sample, backend)
     if not (profile or _is_profile(sample, peaks, declared)):
         return None
     if not len(peaks.mz):
@@ -77,9 +78,9 @@ def _find_profile_shape(
     return ProfileShape(MassWidth.fit(peaks.mz, width_ppm, _MIN_PEAK_WIDTH), peaks.are_clear)
 
 
-def _measure_tall_peaks(spectra: list[Spectrum]) -> _TallPeaks:
+def _measure_tall_peaks(spectra: list[Spectrum], backend: Backend) -> _TallPeaks:
     """Return the peaks that stand above the noise, or all if none does."""
-    fields = np.hstack([np.empty((4, 0)), *map(_tall_peaks_of, spectra)])
+    fields = np.hstack([np.empty((4, 0)), *map_over_ranks(_tall_peaks_of, spectra, backend)])
     is_signal = _TallPeaks(*fields).signal_to_noise > _MIN_SIGNAL_TO_NOISE
     return _TallPeaks(*(fields[:, is_signal] if is_signal.any() else fields))
 
@@ -170,7 +171,8 @@ def spectrum_kind(spectra: Any) -> str:
     is_tiny = len(spectra) <= _N_SPECTRA and sum(n_points) < _MIN_RAW_POINTS
     if is_short_list or is_tiny:
         return "matrix"
-    if _is_profile(sample, _measure_tall_peaks(sample), getattr(spectra, "profile", None)):
+    peaks = _measure_tall_peaks(sample, Backend())
+    if _is_profile(sample, peaks, getattr(spectra, "profile", None)):
         return "profile"
     return "matrix" if is_shared else "centroid"
 

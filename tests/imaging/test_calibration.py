@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from skda._backend import Backend
 from skda.imaging import IonExtractor
 from skda.imaging._calibration import ANCHOR, MassCalibration
 from skda.imaging._spectra import PeakLists
@@ -85,7 +86,7 @@ def test_priors_from_neighbours_equal_the_naive_ones():
     rows = np.array([1, 7, 8, 18])
     confident = np.setdiff1d(np.arange(20), rows)
     fits["evidence"][confident] = 50
-    for row, prior in zip(rows, calibration.neighbour_priors(fits, rows), strict=True):
+    for row, prior in zip(rows, calibration.neighbour_priors(fits, rows, Backend()), strict=True):
         mu, tau, search = naive.neighbour_prior(row, confident, fits["coefficients"], sd=2)
         assert_allclose(prior["coefficients"], mu)
         assert_allclose(prior["prior_sd"], tau)

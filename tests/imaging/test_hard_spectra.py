@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from skda._backend import Backend
 from skda.datasets import make_profile
 from skda.imaging import IonExtractor
 from skda.imaging._histogram import PeakHistogram
@@ -151,7 +152,7 @@ def test_a_ripple_on_a_broad_ion_is_no_valley_however_many_pixels_show_it():
     ppm = rng.normal(np.where(np.arange(20_000) % 2, 1.3, -1.3))
     histogram = PeakHistogram.of(500 * (1 + 1e-6 * ppm), MassWidth.constant(0.7))
     criteria = IonCriteria(20_000, 100, smoothing_sds=0.5, may_widen=True)
-    assert len(find_ions(histogram, MassWidth.constant(0.7), criteria).mz) == 1
+    assert len(find_ions(histogram, MassWidth.constant(0.7), criteria, Backend()).mz) == 1
 
 
 def test_real_sparse_profiles_scatter_no_more_than_their_peaks_are_wide(data_dir):
