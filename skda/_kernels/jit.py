@@ -72,8 +72,9 @@ def helper(function: _Function) -> _Function:
     """Compile into each kernel that calls it, under that kernel's rules of arithmetic.
 
     That saves compiling an entry from Python, which takes longer than a short function itself.
+    It is always inlined, since a call would copy every field of every array in its arguments.
     """
-    return cast(_Function, register_jitable(function))
+    return cast(_Function, register_jitable(forceinline=True)(function))
 
 
 def read_only(array: Array) -> Array:
