@@ -14,8 +14,8 @@ _Result = TypeVar("_Result")
 class Backend:
     """One process with a pool of threads. `Backend()` runs everything on the calling thread.
 
-    `sum`, `max`, `min`, `gather`, `broadcast`, `exchange` and `row_range` are collective: every
-    rank makes the same calls in the same order, and never from inside `map`.
+    `sum`, `max`, `min`, `gather`, `broadcast`, `exchange`, `row_range` and `divide` are collective:
+    every rank makes the same calls in the same order, and never from inside `map`.
     """
 
     rank = 0
@@ -40,6 +40,14 @@ class Backend:
     def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
         """Return the results of `imap` as a list."""
         return list(self._pool.imap(function, items, ahead=math.inf))
+
+    def divide(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+        """Give every rank what `map` would, for `items` that all have. Each does a part."""
+        own_results = self.map(function, items[self.rank :: self.size])
+        results: list[Any] = [None] * len(items)
+        for rank, theirs in enumerate(self.gather(own_results)):
+            results[rank :: self.size] = theirs
+        return results
 
     def checkpoint(self) -> None:
         """From inside a long task of `map`, stop if the fit was interrupted or has failed."""

@@ -47,6 +47,7 @@ def exercise(comm):
             "gather": backend.gather(f"from {rank}"),
             "broadcast": backend.broadcast(rank, root=2),
             "exchange": backend.exchange([(rank, to) for to in range(backend.size)]),
+            "divide": backend.divide(lambda item: (item, rank), "abcd"),
             "range": backend.row_range(10 * rank),
         }
     seen["errors"] = [error_of(fail_on_rank_one, comm, after) for after in (0, 3)]
@@ -80,6 +81,7 @@ def test_collectives(ranks):
         assert seen["gather"] == ["from 0", "from 1", "from 2"]
         assert seen["broadcast"] == 2
         assert seen["exchange"] == [(0, rank), (1, rank), (2, rank)]
+        assert seen["divide"] == [("a", 0), ("b", 1), ("c", 2), ("d", 0)]
         assert seen["range"] == ([0, 0, 10][rank], 30)
 
 
