@@ -14,12 +14,13 @@ _Result = TypeVar("_Result")
 class Backend:
     """One process with a pool of threads. `Backend()` runs everything on the calling thread.
 
-    `sum`, `max`, `min`, `gather`, `broadcast`, `exchange`, `row_range` and `divide` are collective:
-    every rank makes the same calls in the same order, and never from inside `map`.
+    `sum`, `max`, `min`, `gather`, `collect`, `broadcast`, `exchange`, `row_range` and `divide` are
+    collective: every rank makes the same calls in the same order, and never from inside `map`.
     """
 
     rank = 0
     size = 1
+    has_failed = False  # once the ranks have told each other of an error
 
     def __init__(self, pool: ThreadPool | None = None) -> None:
         self._pool = pool or ThreadPool(1)
@@ -88,6 +89,12 @@ class Backend:
     def gather(self, value: _Item) -> list[_Item]:
         """Give every rank the list of all ranks' values."""
         return [value]
+
+    def collect(self, value: _Item) -> list[_Item]:
+        """Give the first rank the list of all ranks' values, and the others an empty list."""
+        outgoing: list[Any] = [value] + [None] * (self.size - 1)
+        incoming = self.exchange(outgoing)
+        return incoming if self.rank == 0 else []
 
     def broadcast(self, value: _Item, root: int = 0) -> _Item:
         """Give every rank the value of rank `root`."""

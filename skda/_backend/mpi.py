@@ -1,7 +1,8 @@
 """The backend across MPI ranks. Importing this module starts MPI.
 
 Every collective opens with a short roll call. A rank that has raised answers the next roll
-call with its failure instead of leaving, so the others learn of it and raise too.
+call with its failure instead of leaving, so the others learn of it and raise too. Ctrl-C waits
+for the end of a collective, since a rank that left in the middle would be out of step.
 """
 
 import builtins
@@ -17,6 +18,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from skda._backend.base import Backend
+from skda._backend.interrupts import Interrupts
 from skda._backend.threads import ThreadPool, allowed_cores, count_threads
 
 _Item = TypeVar("_Item")
@@ -24,6 +26,8 @@ _Item = TypeVar("_Item")
 # MPI counts are 32-bit, so arrays are reduced in pieces. pkl5 does the same for pickled objects.
 _PIECE_BYTES = 2**28
 _SPINS_BEFORE_SLEEP = 200  # ranks that are in step meet sooner than a sleep would end
+_LONGEST_SLEEP = 0.002  # seconds
+_SLEEP_SHARE = 0.02  # of the time waited so far, which is then about the most that sleep adds
 
 
 def _wait(request: MPI.Request, *, patiently: bool = False) -> None:
@@ -32,10 +36,11 @@ def _wait(request: MPI.Request, *, patiently: bool = False) -> None:
     Data move only while MPI is polled, so sleep is for waits on ranks that are still working.
     """
     spins = 0
+    start = time.monotonic()
     while not request.Test():
         spins += 1
         if patiently and spins > _SPINS_BEFORE_SLEEP:
-            time.sleep(2e-5)
+            time.sleep(min(_SLEEP_SHARE * (time.monotonic() - start), _LONGEST_SLEEP))
         elif hasattr(os, "sched_yield"):
             os.sched_yield()
 
@@ -70,17 +75,19 @@ def _rebuild(kind: str, message: str, members: list[Any]) -> BaseException:
 class MPIBackend(Backend):
     """A rank of a communicator, with its own threads."""
 
-    def __init__(self, communicator: MPI.Intracomm, pool: ThreadPool) -> None:
+    def __init__(
+        self, communicator: MPI.Intracomm, pool: ThreadPool, interrupts: Interrupts
+    ) -> None:
         super().__init__(pool)
         self._communicator = communicator
         self._objects = pkl5.Intracomm(communicator)
-        self._failed = False
+        self._interrupts = interrupts
         self.rank = communicator.Get_rank()
         self.size = communicator.Get_size()
 
     def roll_call(self, purpose: str, error: BaseException | None = None) -> None:
         """Meet the other ranks, and raise on all if any brings an error or another purpose."""
-        if self._failed:
+        if self.has_failed:
             return
         code = zlib.crc32(purpose.encode())
         # One maximum over the ranks shows any error, the highest code and, negated, the lowest.
@@ -88,10 +95,10 @@ class MPIBackend(Backend):
         _wait(self._communicator.Iallreduce(MPI.IN_PLACE, answers, MPI.MAX), patiently=True)
         any_error, highest_code, negated_lowest_code = answers
         if any_error:
-            self._failed = True
+            self.has_failed = True
             raise self._first_error(error) from error
         if highest_code != -negated_lowest_code:
-            self._failed = True
+            self.has_failed = True
             raise self._out_of_step(purpose)
 
     def _first_error(self, error: BaseException | None) -> BaseException:
@@ -110,19 +117,26 @@ class MPIBackend(Backend):
             f"{purposes[rank]}. Every rank must make the same calls in the same order."
         )
 
+    @contextmanager
+    def _collective(self, purpose: str) -> Iterator[None]:
+        """Make a roll call, and let no signal part the ranks until the block has ended."""
+        with self._interrupts.held():
+            self.roll_call(purpose)
+            yield
+
     def _reduce(self, value: Any, operation: MPI.Op) -> Any:
         total = np.array(value, order="C")
         flat = total.reshape(-1)
         step = _PIECE_BYTES // total.itemsize
-        self.roll_call(f"a reduction of {total.size} {total.dtype}")
-        for start in range(0, flat.size, step):
-            piece = flat[start : start + step]
-            # Allreduce may round differently on each rank, and ranks must take the same branches.
-            if self.rank == 0:
-                _wait(self._communicator.Ireduce(MPI.IN_PLACE, piece, operation))
-            else:
-                _wait(self._communicator.Ireduce(piece, None, operation))
-            _wait(self._communicator.Ibcast(piece))
+        with self._collective(f"a reduction of {total.size} {total.dtype}"):
+            for start in range(0, flat.size, step):
+                piece = flat[start : start + step]
+                # Allreduce may round differently on each rank, and all must take the same branches.
+                if self.rank == 0:
+                    _wait(self._communicator.Ireduce(MPI.IN_PLACE, piece, operation))
+                else:
+                    _wait(self._communicator.Ireduce(piece, None, operation))
+                _wait(self._communicator.Ibcast(piece))
         return total[()]
 
     def sum(self, value: Any) -> Any:
@@ -135,44 +149,52 @@ class MPIBackend(Backend):
         return self._reduce(value, MPI.MIN)
 
     def gather(self, value: _Item) -> list[_Item]:
-        self.roll_call("a gather")
-        return self._objects.allgather(value)
+        with self._collective("a gather"):
+            return self._objects.allgather(value)
 
     def broadcast(self, value: _Item, root: int = 0) -> _Item:
-        self.roll_call("a broadcast")
-        return self._objects.bcast(value, root)
+        with self._collective("a broadcast"):
+            return self._objects.bcast(value, root)
 
     def exchange(self, outgoing: Sequence[_Item]) -> list[_Item]:
         # A rank's share for itself is handed over as it is, not copied through MPI.
         parcels = [None if rank == self.rank else item for rank, item in enumerate(outgoing)]
-        self.roll_call("an exchange")
-        incoming = self._objects.alltoall(parcels)
+        with self._collective("an exchange"):
+            incoming = self._objects.alltoall(parcels)
         incoming[self.rank] = outgoing[self.rank]
         return incoming
 
 
-def _ranks_on_my_cores(communicator: MPI.Intracomm) -> int:
+def _ranks_on_my_cores(ranks: Backend) -> int:
     cores = allowed_cores()
     node = MPI.Get_processor_name()
-    places = communicator.allgather((node, cores))
+    places = ranks.gather((node, cores))
     return sum(name == node and bool(cores & others) for name, others in places)
 
 
 @contextmanager
 def open_ranks(backend: Any, n_jobs: int | None) -> Iterator[MPIBackend]:
     """Open a backend on a private copy of the communicator, clear of the caller's messages."""
-    communicator = (MPI.COMM_WORLD if isinstance(backend, str) else backend).Dup()
-    # This one reports to the other ranks if counting the threads fails.
-    ranks = MPIBackend(communicator, ThreadPool(1))
-    try:
-        n_threads = count_threads(n_jobs, _ranks_on_my_cores(communicator))
-        with ThreadPool(n_threads) as pool:
-            ranks = MPIBackend(communicator, pool)
-            yield ranks
-    except BaseException as error:
-        ranks.roll_call("the end", error)
-        raise
-    else:
-        ranks.roll_call("the end")
-    finally:
-        communicator.Free()
+    interrupts = Interrupts()
+    with interrupts.taking_over():
+        communicator, request = (MPI.COMM_WORLD if isinstance(backend, str) else backend).Idup()
+        _wait(request, patiently=True)
+        # This one reports to the other ranks if counting the threads fails.
+        ranks = MPIBackend(communicator, ThreadPool(1), interrupts)
+        try:
+            try:
+                with ThreadPool(count_threads(n_jobs, _ranks_on_my_cores(ranks))) as pool:
+                    ranks = MPIBackend(communicator, pool, interrupts)
+                    yield ranks
+                # A signal that comes while this rank waits here is reported in the last roll call.
+                with interrupts.held():
+                    ranks.roll_call("the end")
+            finally:
+                interrupts.are_held = True
+        except BaseException as error:
+            ranks.roll_call("the end", error)
+            raise
+        else:
+            ranks.roll_call("the end")
+        finally:
+            communicator.Free()

@@ -1,7 +1,9 @@
+import signal
+
 import numpy as np
 import pytest
 
-from skda._backend import open_backend
+from skda._backend import by_label, open_backend
 from tests.mpi.launch import error_of, run_on_ranks
 
 
@@ -35,6 +37,49 @@ def disagree(comm):
         backend.sum(np.zeros(1 + (comm.rank == 2)))
 
 
+def interrupt_inside(comm, nth_wait):
+    """Press Ctrl-C twice on rank 1, in the middle of one of its waits for the other ranks."""
+    from skda._backend import mpi
+
+    wait = mpi._wait
+    waits = iter(range(1000))
+
+    def interrupted_wait(request, **options):
+        if next(waits) == nth_wait and comm.rank == 1:
+            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
+        wait(request, **options)
+
+    mpi._wait = interrupted_wait
+    try:
+        with open_backend(comm) as backend:
+            backend.sum(1)
+            backend.exchange([0] * backend.size)
+    except KeyboardInterrupt:
+        return signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        mpi._wait = wait
+
+
+def fail_between_steps(comm):
+    with open_backend(comm) as backend:
+        if backend.rank == 1:
+            raise ValueError("bad file")
+        open_with(backend, 1)
+
+
+def rows_by_label(backend):
+    """Return the blocks that come of twelve rows, which are dealt to the ranks like cards."""
+    numbers = np.arange(12)[backend.rank :: backend.size]
+    labels = np.array([3, 0, -1, 3, 0, 0, 3, 4, -1, 0, 3, 4])[numbers]
+
+    def make(block, labels, values):
+        return list(zip((labels + block.start).tolist(), values.tolist(), strict=True))
+
+    options = {"row_numbers": numbers, "cells_per_label": 10**9}
+    return list(by_label(labels, 5, [10 * numbers], make, backend, **options))
+
+
 def exercise(comm):
     from skda._backend import mpi
 
@@ -49,11 +94,15 @@ def exercise(comm):
             "exchange": backend.exchange([(rank, to) for to in range(backend.size)]),
             "divide": backend.divide(lambda item: (item, rank), "abcd"),
             "range": backend.row_range(10 * rank),
+            "by_label": rows_by_label(backend),
         }
     seen["errors"] = [error_of(fail_on_rank_one, comm, after) for after in (0, 3)]
     seen["n_jobs"] = error_of(open_with, comm, 0 if rank == 2 else 1)
     seen["group"] = fail_in_a_group(comm)
     seen["step"] = error_of(disagree, comm)
+    seen["between"] = error_of(fail_between_steps, comm)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
+    seen["interrupts"] = [interrupt_inside(comm, nth_wait) for nth_wait in range(7)]
     return seen
 
 
@@ -90,6 +139,25 @@ def test_an_error_on_one_rank_is_raised_on_all(ranks):
         assert seen["errors"] == ["ValueError: On rank 1: bad row"] * 2
         assert seen["group"] == ("On rank 1: two faults", "OSError('no file')", True)
         assert seen["n_jobs"].startswith("ValueError: On rank 2: n_jobs")
+
+
+def test_steps_that_share_a_backend_hear_of_an_error_between_them(ranks):
+    assert [seen["between"] for seen in ranks] == ["ValueError: On rank 1: bad file"] * 3
+
+
+def test_ctrl_c_inside_a_collective_reaches_every_rank(ranks):
+    assert [seen["interrupts"] for seen in ranks] == [[True] * 7] * 3
+
+
+def test_the_first_rank_gets_each_labels_rows_in_their_order(ranks):
+    blocks = [
+        [(0, 10), (0, 40), (0, 50), (0, 90)],
+        [],
+        [],
+        [(3, 0), (3, 30), (3, 60), (3, 100)],
+        [(4, 70), (4, 110)],
+    ]
+    assert [seen["by_label"] for seen in ranks] == [blocks, [], []]
 
 
 def test_ranks_that_are_out_of_step_raise_and_do_not_hang(ranks):
