@@ -19,6 +19,14 @@ def median_of(values: Floats, backend: Backend) -> float:
     return float(np.mean(_values_at(places, values, backend)))
 
 
+def lower_median_of(values: Floats, backend: Backend) -> float:
+    """Return the middle one of all ranks' values, or the lower of two. There must be some."""
+    if backend.size == 1:
+        return float(np.quantile(values, 0.5, method="lower"))
+    place = (backend.sum(len(values)) - 1) // 2
+    return float(_values_at(np.array([place]), values, backend)[0])
+
+
 def quantiles_of(values: Floats, shares: Sequence[float], backend: Backend) -> Floats:
     """Return what `np.quantile` would for all ranks' values, of which there must be some."""
     if backend.size == 1:

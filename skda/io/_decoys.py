@@ -19,7 +19,7 @@ def drop_decoys(table: Table, marks: Mapping[str, tuple[str, ...]] = DECOYS) -> 
         if column is not None:
             table.drop(_is_in(table, column, values), f"a decoy (marked {name})")
     for column in map(table.find, CONTAMINANTS):
-        if column is not None and _is_in(table, column, _YES).any():
+        if column is not None and table.count(_is_in(table, column, _YES)):
             table.note("rows marked as potential contaminants were kept.")
 
 

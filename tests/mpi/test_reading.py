@@ -1,6 +1,8 @@
 """Peak lists that ranks read together are those that one process reads."""
 
+import gzip
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -93,6 +95,73 @@ FILES = {
     "only empty files": ({"a.csv": "", "b.csv": ""}, {}),
 }
 
+SIX_ROWS = "{run},100,1,5\n" * 6
+RUNS = "".join(SIX_ROWS.format(run=run) for run in "abc")  # lines 2 to 19, a run for each rank
+LONG = table("run,mz,rt (s),id,n,x", "r{i},10{i},{i},p{i},{i},0.{i}", 9) + "".join(
+    f"r{i % 9 + 1},{100 + i},{i},p,{i},\n" for i in range(300)
+)
+MAXQUANT = "Raw file,m/z,Retention time,Mass error [ppm],Reverse,Potential contaminant\n"
+
+
+def with_last_row(row, header="run,mz,rt (s),area"):
+    """Return a table whose last row, which only one rank has, decides something for all."""
+    return f"{header}\n{RUNS}{row}\n"
+
+
+# Single tables, which the ranks divide by their runs.
+TABLES = {
+    "text": LONG,
+    "gzip": gzip.compress(LONG.encode()),
+    "UTF-16": LONG.encode("utf-16"),
+    "Parquet": pd.DataFrame(
+        {"run": np.arange(300) // 50, "mz": 100.0 + np.arange(300), "rt": 400, "note": "n"}
+    ),
+    "Parquet with lists of runs": pd.DataFrame({"run": [[1], [2]], "mz": 100.0, "rt": 400}),
+    "fewer runs than ranks": "run,mz,rt (s),id\na,100,1,x\nb,100,1,y\n",
+    "no names of runs": "run,mz,rt (s)\n,100,1\n,101,1\n",
+    "a run for each row": table("run,mz,rt (s)", "r{i},100,1", 30),
+    "spellings of a run": "run,mz,rt (s)\né,100,1\n e\u0301,100,1\n".encode() + b"\xe9,100,1\n",
+    "irregular lines": with_last_row('\n# a comment\n"c\nd",100,1,5\nb,100,1\nc,NA,1,5'),
+    "a row of totals": with_last_row("Total,1800,18,90"),
+    "a decimal comma": with_last_row('c,"100,5",1,5'),
+    "a comma of thousands": with_last_row('c,100.5,1,"5,000"'),
+    "a doubtful comma": with_last_row('c,100,1,"5,000"'),
+    "two decimal marks": with_last_row('a,100.5,1,5\nc,"100,5",1,5'),
+    "two bad cells": with_last_row("c,x,1,5\na,y,1,5"),
+    "a negative m/z": with_last_row("c,-1,1,5\na,-1,1,5"),
+    "a run without a name": with_last_row(",100,1,5"),
+    "a late time": with_last_row("c,100,400,5", "run,mz,time,area"),
+    "a late time for a program": with_last_row("c,100,2000,5", "Raw file,m/z,Retention time,x"),
+    "a fraction among other numbers": with_last_row("c,100,1,5.5", "run,mz,rt (s),x"),
+    "text among other numbers": with_last_row("c,100,1,007", "run,mz,rt (s),x"),
+    "text among mobilities": with_last_row("c,100,1,x", "run,mz,rt (s),IM"),
+    "a signed charge": with_last_row("c,100,1,2+", "run,mz,rt (s),z"),
+    "Windows-1252": with_last_row("c,100,1,café", "run,mz,rt (s),x").encode("cp1252"),
+    "an unknown code page": with_last_row("c,100,1,пептид", "run,mz,rt (s),x").encode("cp1251"),
+    "values in one run": "run,mz,rt (s),area,IM,FAIMS,\na,100,1,0,0,0,\nb,100,1,5,0.9,-45,x\n",
+    "a positive CV in one run": "run,mz,rt (s),CV\na,100,1,-45\nb,100,1,3\n",
+    "a run of decoys": MAXQUANT + "a,100,1,1,+,\n" * 3 + "b,100,1,1,,+\nc,100,1,,,\n",
+    "xcms's peaks": "mz,rt,rtmin,rtmax,into,sample\n100,9,8,10,5,1\n100,9,8,10,5,2\n",
+    "xcms's features": "mz,rt,npeaks,sample,a,b\n100,400,2,2,500,600\n101,400,1,1,500,0\n",
+    "doubtful sequences in one run": f"filename,{SAGE}a,AK,1,999,999,2,10,0.01\n"
+    "b,GK,2,899,899,2,11,0.5\n",
+    # Run b's error of 60 ppm is within the tolerance that the median of all the runs gives.
+    "isotope picks": FRAGPIPE
+    + "a,AK,2,600,500.51,500.5\n" * 2
+    + "a,GK,2,700,500.51,500.5\na,LK,2,800,500.51,500.5\n"
+    + "b,AK,2,600,501.0317,500.5\nb,GK,2,700,500.5,500.5\n",
+}
+for name, content in TABLES.items():
+    FILES[name] = {"table": content}, {"merge_repeats": True}
+FILES["a large table among small ones"] = (
+    {
+        "a.csv": "run,mz,rt (s),IM\nr1,100,1,30\n",
+        "b.csv": LONG.replace(",x\n", ",IM\n"),
+        "c.csv": "mz,rt (s)\n100,1\n",
+    },
+    {},
+)
+
 
 def save(path, content):
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -125,7 +194,12 @@ def outcome(paths, options, backend=None):
 
 
 def on_ranks(comm, cases):
-    results = {name: outcome(*case, comm) for name, case in cases.items()}
+    with (  # so that small tables come in many pieces
+        mock.patch("skda.io._tables._blocks._BLOCK", 400),
+        mock.patch("skda.io._tables._parquet._MOST_ROWS_AT_ONCE", 40),
+        mock.patch("skda.io._tables._table._ROWS_AT_ONCE", 64),
+    ):
+        results = {name: outcome(*case, comm) for name, case in cases.items()}
     paths, _ = cases["many files"]
     results["own paths"] = error_of(read_peaks, paths[comm.rank], backend=comm)
     results["read_peaks"] = read_peaks(paths, backend="mpi")
@@ -189,6 +263,22 @@ def test_the_shares_are_even(ranks):
     sizes = [len(rank["read_peaks"]) for rank in ranks]
     assert sum(sizes) == sum(range(20, 50))
     assert max(sizes) < 1.05 * min(sizes)
+
+
+@pytest.mark.parametrize(
+    "name", ["text", "gzip", "UTF-16", "Parquet", "a large table among small ones"]
+)
+def test_a_large_table_is_divided_evenly(ranks, name):
+    sizes = [len(rank[name]["peaks"]) for rank in ranks]
+    assert max(sizes) < 1.1 * min(sizes)
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [("one run", [0, 0, 30]), ("xcms's features", [0, 0, 2]), ("xcms's peaks", [0, 1, 1])],
+)
+def test_only_a_table_of_several_runs_is_divided(ranks, name, sizes):
+    assert sorted(len(rank[name]["peaks"]) for rank in ranks) == sizes
 
 
 def test_ranks_must_give_the_same_paths(ranks):

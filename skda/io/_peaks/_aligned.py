@@ -50,6 +50,12 @@ def read_samples(
     return {}
 
 
+def may_name_samples(table: Table, program: Program) -> bool:
+    """Say whether the header has columns that are named like samples, or xcms's count of them."""
+    find_samples = program.samples or _named_after_files
+    return bool(find_samples(table)) or table.find("npeaks") is not None
+
+
 def _guess_samples(table: Table, taken: Collection[int]) -> dict[int, Floats]:
     """Return the table's last columns, if their values look like the intensities of samples."""
 

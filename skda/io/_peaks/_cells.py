@@ -15,7 +15,7 @@ def rewrite_cells(table: Table, column: int, rewrite: Callable[..., str]) -> Non
     strings = table.strings(column)
     distinct = strings.unique()
     rewritten = list(map(rewrite, distinct.to_pylist()))
-    if rewritten != distinct.to_pylist():
+    if table.anywhere(rewritten != distinct.to_pylist()):
         table.cells[column] = pa.array(rewritten, pa.string()).take(pc.index_in(strings, distinct))
 
 

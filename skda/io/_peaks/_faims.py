@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.messages import option
 from skda._core.typing import Floats
 from skda.io._peaks._columns import Overrides, columns_meant
@@ -42,20 +43,20 @@ def read_faims(table: Table, overrides: Overrides, taken: Collection[int]) -> Fl
                 message = f"{quoted(name)} is not all numbers, so it was not read as a voltage."
                 table.note(message, warn=True)
             continue
-        if are_voltages(name, values, overrides, table.source, table.request.report):
+        if are_voltages(name, values, overrides, table.source, table.request.report, table.ranks):
             return values
     return None
 
 
 def are_voltages(
-    name: str, values: Floats, overrides: Overrides, source: str, report: Report
+    name: str, values: Floats, overrides: Overrides, source: str, report: Report, ranks: Backend
 ) -> bool:
     """Say whether a column holds voltages, and note it if so."""
     known = values[~np.isnan(values)]
     # Without FAIMS, programs write 0. A 1 says only that FAIMS was used.
-    if np.isin(known, (0, 1)).all():
+    if not ranks.sum(np.count_nonzero(~np.isin(known, (0, 1)))):
         return False
-    if _is_ambiguous(name) and "faims" not in overrides and (known > 0).any():
+    if _is_ambiguous(name) and "faims" not in overrides and ranks.sum(np.count_nonzero(known > 0)):
         return False
     advice = "If it is something else, give " + option("columns", {"faims": None}) + "."
     report.note(source, f"read the FAIMS voltage from {quoted(name)}. " + advice)

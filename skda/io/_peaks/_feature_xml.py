@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.typing import Floats
 from skda.io._files import open_bytes
 from skda.io._foreign import FIND_PEAKS_FIRST
@@ -63,12 +64,12 @@ def read_features(
     choices = (
         (name, _first_numbers(reader.parameters[name], len(features))) for name in best_first
     )
-    mobility = first_measured(choices, overrides, str(path), report)
+    mobility = first_measured(choices, overrides, str(path), report, Backend())
     if mobility is not None:
         columns["mobility"] = mobility
     for name in (names[i] for i in faims_columns(names, overrides)):
         voltages = _first_numbers(reader.parameters[name], len(features))
-        if are_voltages(name, voltages, overrides, str(path), report):
+        if are_voltages(name, voltages, overrides, str(path), report, Backend()):
             columns["faims"] = voltages
             break
     for role, chosen in overrides.items():

@@ -112,7 +112,10 @@ def _row_numbers(share: Share) -> Any:
     *starts, n_peaks = accumulate((outline.n_peaks for outline in share.outlines), initial=0)
     if sum(peaks.n_peaks for peaks in share.lists.values()) == n_peaks:
         return pd.RangeIndex(n_peaks)
-    parts = [starts[place] + np.arange(peaks.n_peaks) for place, peaks in share.lists.items()]
+    parts = [
+        starts[place] + (np.arange(peaks.n_peaks) if peaks.places is None else peaks.places)
+        for place, peaks in share.lists.items()
+    ]
     return pd.Index(np.concatenate([np.empty(0, np.int64), *parts]))
 
 

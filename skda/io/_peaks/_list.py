@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from skda._core.typing import Flags, Floats
+from skda._core.typing import Flags, Floats, Indices
 from skda.io._peaks._identifications import Identifications
 from skda.io._peaks._others import OtherColumn
 from skda.io._peaks._peptides import Peptides
@@ -24,6 +24,7 @@ class PeakList:
     peptides: Peptides | None = None
     samples: list[tuple[str, Floats]] = field(default_factory=list)  # of an aligned table
     n_isotope_picks: int = 0  # rows whose m/z was moved to the monoisotopic peak
+    places: Indices | None = None  # of these peaks in the whole list, if ranks share it
 
     @property
     def n_peaks(self) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.messages import option
 from skda._core.typing import Array, Floats
 from skda.io._peaks._columns import Overrides, columns_meant
@@ -80,17 +81,21 @@ def read_mobility(
                 tried.append(column)
                 yield table.names[column], values
 
-    found = first_measured(choices(), overrides, table.source, table.request.report)
+    found = first_measured(choices(), overrides, table.source, table.request.report, table.ranks)
     return None if found is None else (tried[-1], found)
 
 
 def first_measured(
-    choices: Iterable[tuple[str, Array]], overrides: Overrides, source: str, report: Report
+    choices: Iterable[tuple[str, Array]],
+    overrides: Overrides,
+    source: str,
+    report: Report,
+    ranks: Backend,
 ) -> Floats | None:
     """Return the first named values that hold a measurement, with NaN for placeholders."""
     for name, values in choices:
         is_measured = np.isfinite(values) & (values > _LARGEST_PLACEHOLDER)
-        if is_measured.any():
+        if ranks.sum(np.count_nonzero(is_measured)):
             advice = "Name another column with " + option("columns") + " if that is wrong."
             report.note(source, f"read mobility from {quoted(name)}. " + advice)
             return np.where(is_measured, values, np.nan)

@@ -66,7 +66,7 @@ def read_other_columns(
         except ValueError as error:
             table.note(f"column {quoted(name)} was left out: " + _cause(error, name), warn=True)
             continue
-        if name or pc.any(pc.not_equal(text, "")).as_py():
+        if name or table.anywhere(pc.any(pc.not_equal(text, "")).as_py()):
             numbers = _numbers(table, column) if identity_rank(name) is None else None
             others.append(OtherColumn(name or f"column {column + 1}", text, numbers))
     return others

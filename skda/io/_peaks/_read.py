@@ -1,8 +1,7 @@
 """Read LC-MS peak lists into one table."""
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,17 +12,15 @@ from skda._backend import Backend, open_backend
 from skda._core.messages import option
 from skda._core.parameters import check_option
 from skda._core.typing import DataFrame
-from skda.io._files import FilePath, check_paths, short_names
+from skda.io._files import FilePath, check_paths
 from skda.io._libraries import pd
 from skda.io._peaks._columns import check_overrides, given_positions, header_score
-from skda.io._peaks._feature_xml import is_xml, read_features
 from skda.io._peaks._join import first_runs, join, join_sequences
-from skda.io._peaks._list import PeakList
 from skda.io._peaks._shares import Share, read_share
 from skda.io._peaks._study import Study
-from skda.io._peaks._table import Wanted, columns_to_load, read_peak_table
-from skda.io._report import Report, fault, listing
-from skda.io._tables._read_table import check_format, read_tables
+from skda.io._peaks._table import Wanted, columns_to_load
+from skda.io._report import Report, fault
+from skda.io._tables._read_table import check_format
 from skda.io._tables._table import Request
 
 
@@ -133,7 +130,7 @@ def _read(
 ) -> Study:
     report = Report()
     # One process needs no pool of threads, and opening one would import scipy.
-    with nullcontext(Backend()) if backend is None else open_backend(backend, n_jobs=1) as ranks:
+    with open_backend(Backend() if backend is None else backend, n_jobs=1) as ranks:
         files = check_paths(paths)
         wanted = _check_wanted(columns, rt_unit, other_columns, merge_repeats, for_study)
         sheets, encoding, decimal = check_format(sheets, encoding, decimal)
@@ -147,12 +144,7 @@ def _read(
             positions=given_positions(wanted.overrides),
         )
         _check_same_call(files, (wanted, sheets, encoding, decimal), ranks)
-        labels = short_names(files)
-
-        def read(file: int, notes: Report) -> Iterator[PeakList]:
-            return _read_file(files[file], labels[file], request._replace(report=notes), wanted)
-
-        share = read_share(files, read, report, ranks)
+        share = read_share(files, request, wanted, ranks)
         if not any(outline.roles for outline in share.outlines):
             raise fault(files[0], "the file is empty.")
         frame = join(share, report)
@@ -201,24 +193,3 @@ def _as_study(frame: DataFrame, share: Share, report: Report) -> Study:
             samples[first_run[place]] = pd.DataFrame(np.column_stack(values), columns=list(names))
     study._samples = samples
     return study
-
-
-def _read_file(path: Path, label: str, request: Request, wanted: Wanted) -> Iterator[PeakList]:
-    if is_xml(path):
-        yield read_features(path, label, wanted.overrides, wanted.other_columns, request.report)
-        return
-    tables = read_tables(path, request)
-    # A sheet holds peaks if its header names both m/z and retention time.
-    with_peaks = [table for table in tables if request.score(table.names) == 2]
-    if with_peaks and request.sheets is None and len(with_peaks) < len(tables):
-        rest = [table.sheet or "" for table in tables if request.score(table.names) < 2]
-        message = f"no peaks were found in {listing(rest)}. A sheet needs columns of m/z and time."
-        request.report.note(str(path), message, warn=True)
-        tables = with_peaks
-    for table in tables:
-        name = f"{label}/{table.sheet}" if len(tables) > 1 else label
-        if table.names:
-            yield read_peak_table(table, name, wanted)
-        else:
-            table.note("the file is empty, and was read as a run without peaks.", warn=True)
-            yield PeakList(table.source, name, {})

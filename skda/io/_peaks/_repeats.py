@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from skda._core.median import lower_median_of
 from skda._core.messages import option
 from skda._core.typing import Cells, DataFrame, Flags, Floats, Indices
 from skda.io._libraries import pd
@@ -63,7 +64,7 @@ def merge_repeats(
         columns["intensity"][kept.index] = totals[kept["precursor"]]
     is_kept = np.zeros(len(table.rows), bool)
     is_kept[kept.index] = True
-    if not is_kept.all():
+    if table.count(~is_kept):
         message = f"the rows are {program.lists}, so those of one precursor in a run became one "
         advice = "peak. To keep every row, give " + option("merge_repeats", False) + "."
         table.note(message + advice)
@@ -92,7 +93,7 @@ def _isotope_steps(table: Table, columns: Mapping[str, Floats], program: Program
     is_known = np.isfinite(values) & (np.abs(charge) > 0)
     if kind == "isotope":
         return np.where(is_known, values, 0)
-    if not is_known.any():
+    if not table.count(is_known):
         return steps
 
     ion_mass = columns["mz"] * np.abs(charge)
@@ -105,7 +106,7 @@ def _isotope_steps(table: Table, columns: Mapping[str, Floats], program: Program
     nearest = np.round(excess / _ISOTOPE_STEP)
     error = np.abs(excess - nearest * _ISOTOPE_STEP) / ion_mass[is_known]
     # Any other excess is a modification, such as an open search finds.
-    median_error = float(np.quantile(error, 0.5, method="lower"))
+    median_error = lower_median_of(error, table.ranks)
     tolerance = max(_USUAL_TOLERANCE, _MEDIAN_ERRORS * median_error)
     is_isotope = (error <= tolerance) & (np.abs(nearest) <= _MOST_STEPS)
     steps[is_known] = np.where(is_isotope, nearest, 0)

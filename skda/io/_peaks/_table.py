@@ -11,7 +11,7 @@ from skda._core.messages import option
 from skda._core.typing import Cells, Flags, Floats
 from skda.io._decoys import CONTAMINANTS, DECOYS, drop_decoys
 from skda.io._libraries import pc, pd
-from skda.io._peaks._aligned import mean_intensity, read_samples, sample_name
+from skda.io._peaks._aligned import may_name_samples, mean_intensity, read_samples, sample_name
 from skda.io._peaks._cells import add_up_channels, rewrite_cells
 from skda.io._peaks._columns import Overrides, assign_roles, possible_columns
 from skda.io._peaks._faims import faims_columns, read_faims
@@ -89,7 +89,7 @@ def read_peak_table(table: Table, label: str, wanted: Wanted) -> PeakList:
     peaks = PeakList(table.source, label, columns, rt_name, unit, samples=samples)
     if wanted.peptides:
         peaks.peptides = read_peptides(table, program)
-    if wanted.merge_repeats and program.lists != "peaks" and peaks.n_peaks:
+    if wanted.merge_repeats and program.lists != "peaks" and table.n_rows:
         is_kept = merge_repeats(table, peaks, roles, program)
         table.drop(~is_kept, "merged with another row of its precursor")
         peaks.keep(is_kept)
@@ -102,6 +102,7 @@ def read_peak_table(table: Table, label: str, wanted: Wanted) -> PeakList:
         peaks.columns |= _read_runs(table, roles["run"])
     if wanted.other_columns:
         peaks.others = read_other_columns(table, roles, program)
+    peaks.places = table.places_among_all()
     return peaks
 
 
@@ -121,14 +122,15 @@ def _drop_placeholders(table: Table, roles: dict[str, int], program: Program) ->
 @contextmanager
 def _warning_if_most_are_left_out(table: Table) -> Iterator[None]:
     """Warn if the block drops over half of the rows: the table may be of another kind."""
-    n_rows = len(table.rows)
+    n_rows = table.n_rows
     earlier = table.request.report.count_left_out()
     yield
-    if len(table.rows) < n_rows / 2:
+    n_kept = table.n_rows
+    if n_kept < n_rows / 2:
         reasons = table.request.report.count_left_out() - earlier
         ((commonest, _),) = reasons.most_common(1)
         message = (
-            f"skda kept only {len(table.rows):,} of the {n_rows:,} rows. The commonest reason for "
+            f"skda kept only {n_kept:,} of the {n_rows:,} rows. The commonest reason for "
             f"leaving one out was {commonest}. Check in the notes that the right columns were read."
         )
         table.note(message, warn=True)
@@ -169,11 +171,11 @@ def _read_measurements(
     is_incomplete = np.isnan(numbers["mz"]) | np.isnan(numbers["rt"])
     _drop_rows(table, numbers, is_incomplete, "no m/z or no retention time", warn=True)
     for role, values in numbers.items():
-        _refuse(table, columns[role], np.abs(values) > 1e100, "the value is infinite or too large.")
+        table.refuse(columns[role], np.abs(values) > 1e100, "the value is infinite or too large.")
     if "charge" in roles:
         charge = np.nan_to_num(numbers["charge"])
         invalid = (charge != charge.round()) | (np.abs(charge) >= 2**31)
-        _refuse(table, roles["charge"], invalid, "a charge must be a small whole number.")
+        table.refuse(roles["charge"], invalid, "a charge must be a small whole number.")
     mz_name = table.names[roles["mz"]]
     if "mass_error" in numbers:
         # A user who names the column accepts its values as they are.
@@ -184,17 +186,16 @@ def _read_measurements(
     if roles["mz"] == find_column(table.names, program.neutral_mass):
         _convert_neutral_mass(table, numbers)
         table.note(f"{quoted(mz_name)} is a neutral mass, so m/z was computed with the charge.")
-    _refuse(table, roles["mz"], numbers["mz"] <= 0, "m/z must be above zero.")
-    if "intensity" in numbers and _are_all_zero(numbers["intensity"]):
+    table.refuse(roles["mz"], numbers["mz"] <= 0, "m/z must be above zero.")
+    if "intensity" in numbers and _are_all_zero(table, numbers["intensity"]):
         numbers["intensity"] = np.full(len(table.rows), np.nan)
         name = quoted(table.names[roles["intensity"]])
         table.note(f"{name} is 0 throughout, so the intensities were read as missing.")
     return {role: values for role, values in numbers.items() if role in roles}
 
 
-def _are_all_zero(values: Floats) -> bool:
-    known = values[~np.isnan(values)]
-    return len(known) > 0 and not known.any()
+def _are_all_zero(table: Table, values: Floats) -> bool:
+    return 0 < table.count(values == 0) == table.count(~np.isnan(values))
 
 
 def _drop_rows(
@@ -210,9 +211,10 @@ def _drop_rows(
 
     `remedy` is a value of the option `columns` that would keep the rows.
     """
-    if not mask.any():
+    n_marked = table.count(mask)
+    if not n_marked:
         return
-    if mask.all():
+    if n_marked == table.n_rows:
         advice = "Name the columns to read with " + option("columns", remedy) + "."
         raise fault(table.source, f"every row has {reason}. " + advice)
     table.drop(mask, reason, warn=warn)
@@ -246,6 +248,29 @@ def _drop_repeated_peaks(table: Table, numbers: dict[str, Floats], roles: dict[s
     _drop_rows(table, numbers, is_repeat, "another fragment of a peak")
 
 
+def is_read_by_runs(
+    table: Table, roles: dict[str, int], overrides: Overrides, program: Program
+) -> bool:
+    """Say whether the header alone shows that a column names the runs."""
+    if "run" not in roles:
+        return False
+    is_doubtful = _may_be_count(table, roles, overrides) or _may_be_source(
+        roles, overrides, program
+    )
+    return not (is_doubtful and may_name_samples(table, program))
+
+
+def _may_be_count(table: Table, roles: dict[str, int], overrides: Overrides) -> bool:
+    """In xcms's aligned tables, `sample` is not a run: it counts the samples that have a peak."""
+    return "run" in roles and "run" not in overrides and roles["run"] == table.find("sample")
+
+
+def _may_be_source(roles: dict[str, int], overrides: Overrides, program: Program) -> bool:
+    """In a search engine's table of peptides, the file is only that of the best spectrum."""
+    has_intensity = "intensity" in roles or "intensity" in overrides
+    return bool(program.run and program.samples and not has_intensity)
+
+
 def _read_samples(
     table: Table,
     roles: dict[str, int],
@@ -254,16 +279,11 @@ def _read_samples(
     program: Program,
 ) -> list[tuple[str, Floats]]:
     """Return an aligned table's samples. Give it their mean intensity and no column of runs."""
+    if is_read_by_runs(table, roles, overrides, program):
+        return []
     has_intensity = "intensity" in roles or "intensity" in overrides
-    # In xcms's aligned tables, `sample` is not a run: it counts the samples that have a peak.
-    run_may_be_count = (
-        "run" in roles
-        and "run" not in overrides
-        and roles["run"] == table.find("sample")
-        and table.is_numeric(roles["run"])
-    )
-    # In a search engine's table of peptides, the file is only that of the best spectrum.
-    run_may_be_source = bool(program.run and program.samples and not has_intensity)
+    run_may_be_count = _may_be_count(table, roles, overrides) and table.is_numeric(roles["run"])
+    run_may_be_source = _may_be_source(roles, overrides, program)
     if "run" in roles and not (run_may_be_count or run_may_be_source):
         return []
     taken = [column for role, column in roles.items() if role != "run"]
@@ -293,17 +313,12 @@ def _read_runs(table: Table, column: int) -> dict[str, Cells]:
     """Return the column `run`, or nothing if it is empty."""
     names = table.text(column)
     unnamed = pc.equal(names, "").to_numpy()
-    if unnamed.all():
+    if not table.count(~unnamed):
         return {}
     advice = "To read the table as one run, give " + option("columns", {"run": None}) + "."
-    _refuse(table, column, unnamed, "the run has no name. Give it one. " + advice)
-    if len(names) > _ENOUGH_ROWS and len(names.unique()) > len(names) / 2:
+    table.refuse(column, unnamed, "the run has no name. Give it one. " + advice)
+    n_rows = table.n_rows
+    if n_rows > _ENOUGH_ROWS and table.ranks.sum(len(names.unique())) > n_rows / 2:
         message = f"most values of {quoted(table.names[column])} differ, yet each was read as a run"
         table.note(f"{message}. " + advice, warn=True)
     return {"run": names}
-
-
-def _refuse(table: Table, column: int, mask: Flags, message: str) -> None:
-    """Raise an error at the first marked row, if there is one."""
-    if mask.any():
-        raise fault(table.place(int(mask.argmax()), column), message)

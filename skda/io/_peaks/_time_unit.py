@@ -25,7 +25,7 @@ def known_unit(table: Table, name: str, times: Floats, program: Program) -> str 
     unit = stated or program.rt_unit
     if not unit:
         return None
-    latest = times.max(initial=0)
+    latest = table.ranks.max(times.max(initial=0))
     if program.may_be_minutes and not stated and latest <= _LONGEST_IN_MINUTES:
         message = f"{quoted(name)} reaches only {latest:g}, so skda assumed minutes. "
         advice = "If the times are seconds, give " + option("rt_unit", "s") + "."
@@ -37,7 +37,7 @@ def known_unit(table: Table, name: str, times: Floats, program: Program) -> str 
     if unit == "min" and latest > _MOST_MINUTES and not stated:
         table.note(f"{conflict} and was read as seconds. " + advice, warn=True)
         return "s"
-    is_too_short = latest < _FEWEST_SECONDS and len(times) >= _ENOUGH_TO_DOUBT
+    is_too_short = latest < _FEWEST_SECONDS and table.n_rows >= _ENOUGH_TO_DOUBT
     if program.name and unit == "s" and is_too_short:
         table.note(f"{conflict}, which is a very short run. " + advice, warn=True)
     else:

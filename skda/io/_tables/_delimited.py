@@ -34,33 +34,56 @@ _OPEN_QUOTE = "a quote opens here and never closes. Close it, or remove it."
 
 def read_delimited(path: Path, stream: io.BufferedReader, request: Request) -> Table:
     """Return the table in a text file. An empty file gives a table with no columns."""
-    # MaxQuant's lists of ids outgrow the module's default.
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
     table = Table(str(path), request)
-    blocks = read_blocks(table.source, stream, request.encoding)
-    start = next(blocks, b"") + next(blocks, b"")
-    head = start.splitlines(keepends=True)[:N_HEAD_ROWS]
-    lines = split_lines(b"".join(head))
-    if is_blank(lines):
-        if is_blank(split_lines(start)):
-            return table
-        raise fault(path, f"there is no header in the first {N_HEAD_ROWS} lines.")
+    head, blocks = _read_head(table, stream)
+    if not head:
+        return table
     if sections := find_sections(head):
         marks, separator = sections
-        return read_section(table, marks, separator, chain([start], blocks))
-    table.separator = _separator(lines, request.score)
-    header, n_header_lines = _read_header(table, lines, table.separator)
-    columns = table.set_header(header)
+        return read_section(table, marks, separator, blocks)
+    columns, n_header_lines = _set_header(table, head)
     n_header_bytes = sum(map(len, head[:n_header_lines]))
-    body = filter(None, chain([start[n_header_bytes:]], blocks))
+    body = filter(None, chain([next(blocks)[n_header_bytes:]], blocks))
     parts = []
     n_rows = 0
     for line_numbers, cells in _parse_blocks(body, n_header_lines, columns, table):
-        parts.append((line_numbers, cells))
+        parts.append(table.own_part(line_numbers, columns, cells))
         n_rows += len(line_numbers)
         refuse_expansion(path, loaded_size(n_rows, len(columns)))
     table.set_cells(columns, parts)
     return table
+
+
+def read_delimited_header(path: Path, stream: io.BufferedReader, request: Request) -> Table | None:
+    """Return a text file's table without its rows, or None if it is empty or in sections."""
+    table = Table(str(path), request)
+    head, _ = _read_head(table, stream)
+    if not head or find_sections(head):
+        return None
+    _set_header(table, head)
+    return table
+
+
+def _read_head(table: Table, stream: io.BufferedReader) -> tuple[list[bytes], Iterator[bytes]]:
+    """Return the file's first lines, or none if it is blank, and all its blocks."""
+    # MaxQuant's lists of ids outgrow the module's default.
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
+    blocks = read_blocks(table.source, stream, table.request.encoding)
+    start = next(blocks, b"") + next(blocks, b"")
+    head = start.splitlines(keepends=True)[:N_HEAD_ROWS]
+    if is_blank(split_lines(b"".join(head))):
+        if not is_blank(split_lines(start)):
+            raise fault(table.source, f"there is no header in the first {N_HEAD_ROWS} lines.")
+        head = []
+    return head, chain([start], blocks)
+
+
+def _set_header(table: Table, head: list[bytes]) -> tuple[list[int], int]:
+    """Return the columns to load, and the number of lines before the body."""
+    lines = split_lines(b"".join(head))
+    table.separator = _separator(lines, table.request.score)
+    header, n_header_lines = _read_header(table, lines, table.separator)
+    return table.set_header(header), n_header_lines
 
 
 def _read_header(table: Table, lines: list[str], separator: str) -> tuple[Header, int]:

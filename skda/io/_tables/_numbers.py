@@ -28,7 +28,7 @@ def read_numbers(table: Table, columns: Sequence[int]) -> list[Floats]:
     mark = _decimal_mark(table, texts)
     table.decimal = mark
     plain = {column: _plain(text, mark) for column, text in texts.items()}
-    return [_floats(plain.get(column, cells[column])) for column in columns]
+    return [_floats(table, plain.get(column, cells[column])) for column in columns]
 
 
 def _is_typed(cells: Cells) -> bool:
@@ -42,9 +42,9 @@ def _with_points(table: Table, column: int) -> Floats:
         with suppress(pa.ArrowInvalid):
             is_missing = pc.is_in(cells, pa.array([b"", b"NA"]))
             if pc.any(is_missing).as_py():
-                return _floats(pc.if_else(is_missing, None, cells))
-            return _floats(cells)
-    return _floats(cells if _is_typed(cells) else _present(table, column))
+                cells = pc.if_else(is_missing, None, cells)
+            return _floats(table, cells)
+    return _floats(table, cells if _is_typed(cells) else _present(table, column))
 
 
 def _present(table: Table, column: int) -> Cells:
@@ -53,8 +53,16 @@ def _present(table: Table, column: int) -> Cells:
     return pc.if_else(pc.is_in(strings, pa.array(MISSING)), None, strings)
 
 
-def _floats(cells: Cells) -> Floats:
-    return np.array(cells.cast(pa.float64(), safe=False).to_numpy(), np.float64)
+def _floats(table: Table, cells: Cells) -> Floats:
+    """Convert cells to numbers, or raise Arrow's error on all the ranks that share the table."""
+    failure = ""
+    try:
+        cells = cells.cast(pa.float64(), safe=False)
+    except pa.ArrowInvalid as error:
+        failure = str(error)
+    if failure := max(table.ranks.gather(failure)):
+        raise pa.ArrowInvalid(failure)
+    return np.array(cells.to_numpy(), np.float64)
 
 
 def _plain(text: Cells, mark: str) -> Cells:
@@ -79,13 +87,14 @@ def _number_pattern(mark: str, *, is_text_file: bool) -> str:
 
 
 def _misfits(table: Table, texts: dict[int, Cells], mark: str) -> list[tuple[int, int]]:
-    """Return the row and column of each column's first cell that is not a number under `mark`."""
+    """Return the row's number and the column of each column's first misfit under `mark`."""
     pattern = _number_pattern(mark, is_text_file=bool(table.separator))
     misfits = []
     for column, text in texts.items():
-        row = pc.index(pc.match_substring_regex(text, pattern), False).as_py()
-        if row >= 0:
-            misfits.append((row, column))
+        fits = pc.match_substring_regex(text, pattern).fill_null(True)
+        number = table.first_row(~fits.to_numpy())
+        if number is not None:
+            misfits.append((number, column))
     return sorted(misfits)
 
 
@@ -96,9 +105,10 @@ def _decimal_mark(table: Table, texts: dict[int, Cells]) -> str:
     if not fitting:
         # The mark that fits more columns, or fits for longer, is the one that the file means.
         fewest_misfits = max(misfits.values(), key=lambda cells: (-len(cells), cells[0]))
-        row, column = fewest_misfits[0]
-        cell = table.strings(column)[row].as_py()
-        raise fault(table.place(row, column), _explain_misfit(table, cell, table.names[column]))
+        number, column = fewest_misfits[0]
+        cell = table.text_in_row(number, table.strings(column))
+        message = _explain_misfit(table, cell, table.names[column])
+        raise fault(table.cell_place(number, column), message)
     if len(fitting) == 2:
         return _settle_mark(table, texts)
     if fitting == [","] and not table.request.decimal:
@@ -126,17 +136,18 @@ def _explain_misfit(table: Table, cell: str, name: str) -> str:
 def _settle_mark(table: Table, texts: dict[int, Cells]) -> str:
     """Choose where both marks fit, as they do when every comma has three digits after it."""
     for column, text in texts.items():
-        row = pc.index(pc.match_substring(text, ","), True).as_py()
-        if row < 0:
+        number = table.first_row(pc.match_substring(text, ",").fill_null(False).to_numpy())
+        if number is None:
             continue
         has_points = any(pc.any(pc.match_substring(other, ".")).as_py() for other in texts.values())
-        if table.separator == ";" and not has_points:
+        if table.separator == ";" and not table.anywhere(has_points):
             advice = "If it marks thousands, give the decimal mark with " + option("decimal") + "."
             table.note("a comma in a number was read as its decimal mark. " + advice)
             return ","
+        cell = table.text_in_row(number, text)
         raise fault(
-            table.place(row, column),
-            f"the comma in {quoted(text[row].as_py())} may mark decimals or thousands. "
+            table.cell_place(number, column),
+            f"the comma in {quoted(cell)} may mark decimals or thousands. "
             "Give the decimal mark with " + option("decimal") + ".",
         )
     return "."

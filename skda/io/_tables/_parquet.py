@@ -12,7 +12,8 @@ from skda.io._libraries import pa, pc
 from skda.io._tables._header import Header
 from skda.io._tables._table import Request, Table
 
-_MOST_ROWS_AT_ONCE = 2**20  # Arrow's usual size of a row group
+_MOST_ROWS_AT_ONCE = 2**17  # small beside a table that ranks share
+_BUFFER = 2**20  # bytes, without which Arrow reads a whole row group at once
 
 
 class _Chunk(NamedTuple):
@@ -45,18 +46,32 @@ def read_parquet(path: Path, request: Request) -> Table:
         refuse_expansion(path, n_bytes)
 
         as_dictionaries, rows_at_once = _plan_for_text(path, chunks)
-        batches = []
-        with parquet.ParquetFile(path, read_dictionary=as_dictionaries) as file:
+        reading = {"read_dictionary": as_dictionaries, "buffer_size": _BUFFER, "pre_buffer": False}
+        parts = []
+        n_read = 0
+        with parquet.ParquetFile(path, **reading) as file:
             for group in range(len(groups)):
                 for batch in file.iter_batches(rows_at_once, [group], chosen, use_threads=False):
                     batch.validate(full=True)
                     n_bytes += sum(map(_text_size, batch.columns))
                     refuse_expansion(path, n_bytes)
-                    batches.append(batch)
-        for column, name in zip(columns, chosen, strict=True):
-            parts = [_decoded(batch[name]) for batch in batches]
-            table.cells[column] = pa.chunked_array(parts or [pa.array([], schema.field(name).type)])
-    table.rows = 1 + np.arange(sum(map(len, batches)))
+                    rows = n_read + 1 + np.arange(len(batch))
+                    cells = [_decoded(batch[name]) for name in chosen]
+                    parts.append(table.own_part(rows, columns, cells))
+                    n_read += len(batch)
+        for i, (column, name) in enumerate(zip(columns, chosen, strict=True)):
+            blocks = [cells[i] for _, cells in parts] or [pa.array([], schema.field(name).type)]
+            table.cells[column] = pa.chunked_array(blocks)
+    table.rows = np.concatenate([table.rows, *(rows for rows, _ in parts)])
+    return table
+
+
+def read_parquet_header(path: Path, request: Request) -> Table:
+    """Return the file's table without its rows."""
+    parquet = require("pyarrow.parquet", "io")
+    table = Table(str(path), request)
+    with blaming(path, "Parquet file"), parquet.ParquetFile(path) as file:
+        table.set_header(Header(file.schema_arrow.names, 0, 0))
     return table
 
 
