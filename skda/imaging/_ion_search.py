@@ -12,7 +12,7 @@ import numpy as np
 from skda._backend import Backend
 from skda._core.sampling import sample_rows
 from skda._core.typing import Flags, Floats
-from skda.imaging._histogram import PeakHistogram
+from skda.imaging._histogram import PeakHistogram, add_over_ranks
 from skda.imaging._ions import IonCriteria, IonWindows, find_ions
 from skda.imaging._mass_width import MassWidth
 from skda.imaging._passes import CalibratedReader, PeakHeights, pool_peaks
@@ -88,9 +88,10 @@ def _add_ions(
 ) -> tuple[IonWindows, Flags]:
     """Add the ions that recur among some of the peaks. Return all, and which of them recur there.
 
-    The windows of `ions` stay as they are.
+    Each rank gives its own peaks. The windows of `ions` stay as they are.
     """
-    found = find_ions(PeakHistogram.of(mz, sd), sd, criteria._replace(may_widen=False), backend)
+    histogram = add_over_ranks(PeakHistogram.of(mz, sd), backend)
+    found = find_ions(histogram, sd, criteria._replace(may_widen=False), backend)
     if found is None:
         return ions, np.zeros(len(ions.mz), bool)
     is_found = np.searchsorted(found.mz, ions.high) > np.searchsorted(found.mz, ions.low)

@@ -37,7 +37,7 @@ class PeakHeights(NamedTuple):
 
 
 class PeakTable(NamedTuple):
-    """Corrected peaks of many pixels, by rising m/z."""
+    """Corrected peaks of many pixels."""
 
     mz: Floats
     intensity: Floats
@@ -45,25 +45,30 @@ class PeakTable(NamedTuple):
 
     @classmethod
     def of(cls, peaks: PeakLists, pixels: Indices, is_wanted: Flags) -> "PeakTable":
-        """Return some peaks of a block, which `join` has yet to sort."""
+        """Return some peaks of a block."""
         wanted = np.flatnonzero(is_wanted)
         rows = np.searchsorted(peaks.starts, wanted, side="right") - 1
         return cls(peaks.mz[wanted], peaks.intensity[wanted], pixels[rows])
 
     @classmethod
-    def join(cls, parts: list["PeakTable"], backend: Backend) -> "PeakTable":
-        """Return all ranks' parts as one table, whose order does not depend on theirs."""
-        parts = [part for of_rank in backend.gather(parts) for part in of_rank]
-        mz, intensity, pixel = map(np.concatenate, zip(*parts, strict=True))
+    def join(cls, parts: list["PeakTable"]) -> "PeakTable":
+        """Return the parts end to end. A rank may have none."""
+        nothing = cls(np.empty(0), np.empty(0, np.float32), np.empty(0, np.int64))
+        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+    def sorted_with_other_ranks(self, backend: Backend) -> "PeakTable":
+        """Return all ranks' peaks by rising m/z, in an order that does not depend on the shares."""
+        mz, intensity, pixel = PeakTable.join(backend.gather(self))
         order = np.argsort(pixel, kind="stable")
         order = order[np.argsort(mz[order])]
-        return cls(mz[order], intensity[order], pixel[order])
+        return PeakTable(mz[order], intensity[order], pixel[order])
 
     def above(self, height: float) -> "PeakTable":
         is_above = self.intensity >= np.float64(height)
         return PeakTable(self.mz[is_above], self.intensity[is_above], self.pixel[is_above])
 
     def between(self, low: float, high: float) -> "PeakTable":
+        """Return a range of a sorted table."""
         part = slice(*np.searchsorted(self.mz, [low, high]))
         return PeakTable(self.mz[part], self.intensity[part], self.pixel[part])
 
@@ -78,11 +83,11 @@ class PixelSample(NamedTuple):
 
 
 class PooledPeaks(NamedTuple):
-    """The corrected peaks of a sample of pixels, the same on every rank."""
+    """The corrected peaks of a sample of pixels."""
 
-    histogram: PeakHistogram
-    n_pixels: int
-    high: PeakTable  # those above a given height
+    histogram: PeakHistogram  # of all ranks
+    n_pixels: int  # of all ranks
+    high: PeakTable  # this rank's peaks above a given height, in no order of m/z
 
 
 class IonSurvey(NamedTuple):
@@ -186,22 +191,24 @@ def _thin_to_bands(mz_lists: list[Floats]) -> list[Floats]:
 def pool_peaks(
     reader: CalibratedReader, rows: Indices, sd: MassWidth, least_height: float
 ) -> PooledPeaks:
-    """Count the corrected peaks of all ranks' `rows` along m/z, and keep the high ones."""
+    """Count the corrected peaks of all ranks' `rows` along m/z, and keep this one's high peaks."""
     backend = reader.backend
     n_pixels = backend.sum(len(rows))
     first, _ = backend.row_range(len(reader.spectra))
-    high_peaks: list[PeakTable] = []
+    high_by_block: dict[int, PeakTable] = {}  # by its first row, since threads finish in any order
 
     def count(own_rows: Indices, block: PickedBlock, coefficients: Floats) -> PeakHistogram:
         peaks = reader.calibration.correct(block.peaks, coefficients)
         is_high = peaks.intensity >= np.float64(least_height)
-        high_peaks.append(PeakTable.of(peaks, first + own_rows, is_high))
+        if len(own_rows):
+            high_by_block[own_rows[0]] = PeakTable.of(peaks, first + own_rows, is_high)
         mz = _repeat_sure_peaks(peaks, n_pixels) if n_pixels <= _FEW_PIXELS else peaks.mz
         return PeakHistogram.of(mz, sd)
 
     own = add_histograms(reader.map(count, rows, np.zeros(len(rows), PIXEL_FIT)))
     histogram = add_over_ranks(own, backend)
-    return PooledPeaks(histogram, n_pixels, PeakTable.join(high_peaks, backend))
+    high = PeakTable.join([high_by_block[row] for row in sorted(high_by_block)])
+    return PooledPeaks(histogram, n_pixels, high)
 
 
 def collect_peaks(
@@ -217,7 +224,7 @@ def collect_peaks(
         return PeakTable.of(peaks, first + own_rows, is_in_range)
 
     parts = list(reader.map(collect, rows, np.zeros(len(rows), PIXEL_FIT)))
-    return PeakTable.join(parts, reader.backend)
+    return PeakTable.join(parts).sorted_with_other_ranks(reader.backend)
 
 
 def _repeat_sure_peaks(peaks: PeakLists, n_pixels: int) -> Floats:

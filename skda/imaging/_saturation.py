@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.typing import Flags, Floats, Indices
 from skda.imaging._ions import IonWindows
 from skda.imaging._mass_width import MassWidth
@@ -38,10 +39,11 @@ def follow_saturating_ions(
 ) -> IonWindows:
     """Return the ions with the displaced peaks of each in its window.
 
-    The `rows` that gave the tall peaks are read again only if some ion is suspect.
+    `tall` are this rank's tall peaks. The `rows` that gave them are read again only if some ion
+    is suspect.
     """
     reach = 1e-6 * ions.mz * np.maximum(_REACH_PPM, _REACH_SDS * sd.at(ions.mz))
-    trends, heights = _measure_trends(ions, tall, reach)
+    trends, heights = _measure_trends(ions, tall, reach, reader.backend)
     saturating_height = _BRIGHTEST * heights.max()
     directions = _suspect_moves(ions, trends, heights > saturating_height, reach)
     suspects = np.flatnonzero(directions)
@@ -75,7 +77,9 @@ def _suspect_moves(ions: IonWindows, trends: Floats, is_brightest: Flags, reach:
     return np.where(np.abs(trends) > _MIN_TREND, np.sign(trends), away_from_neighbour)
 
 
-def _measure_trends(ions: IonWindows, tall: PeakTable, reach: Floats) -> tuple[Floats, Floats]:
+def _measure_trends(
+    ions: IonWindows, tall: PeakTable, reach: Floats, backend: Backend
+) -> tuple[Floats, Floats]:
     """Return each ion's trend r sqrt(n), and the geometric mean of its n tall peaks.
 
     r correlates their m/z with their log intensity. An ion's peaks are those that are nearest to it
@@ -85,10 +89,11 @@ def _measure_trends(ions: IonWindows, tall: PeakTable, reach: Floats) -> tuple[F
     offsets = (tall.mz - ions.mz[nearest]) / reach[nearest]
     is_near = np.abs(offsets) < 1
     nearest = nearest[is_near]
-    counts = np.bincount(nearest, minlength=len(ions.mz))
+    counts = backend.sum(np.bincount(nearest, minlength=len(ions.mz)))
 
     def mean(values: Floats) -> Floats:
-        return np.bincount(nearest, values, len(counts)) / np.maximum(counts, 1)
+        sums = np.bincount(nearest, values, len(counts)).astype(np.float64)  # even of no peaks
+        return backend.sum(sums) / np.maximum(counts, 1)
 
     x = np.log(tall.intensity[is_near], dtype=np.float64)
     log_heights = mean(x)
