@@ -4,10 +4,9 @@ import gzip
 import io
 import os
 import zlib
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -99,34 +98,3 @@ def check_paths(paths: FilePath | Iterable[FilePath]) -> list[Path]:
         if count > 1:
             raise fault(path, "the file is given twice.")
     return checked
-
-
-def stem(path: Path) -> str:
-    """Return a file's name without its extension and any `.gz`."""
-    return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
-
-
-def short_names(paths: Sequence[Path]) -> list[str]:
-    """Name files by their stems, adding folders or extensions only to tell them apart."""
-    names = [stem(path) for path in paths]
-    by_stem: dict[str, list[int]] = defaultdict(list)
-    for i, name in enumerate(names):
-        by_stem[name].append(i)
-    for name, places in by_stem.items():
-        if len(places) == 1:
-            continue
-        alike = {i: paths[i].absolute() for i in places}
-        n_shared = _count_shared_folders(alike.values())
-        tails = {i: Path(*path.parts[n_shared:]) for i, path in alike.items()}
-        folders_differ = len({tail.parent for tail in tails.values()}) == len(tails)
-        for i, tail in tails.items():
-            short = tail.parent / name if folders_differ else tail
-            names[i] = short.as_posix()
-    return names if len(set(names)) == len(names) else [path.as_posix() for path in paths]
-
-
-def _count_shared_folders(paths: Iterable[Path]) -> int:
-    """Count the folders, from the root down, that all the paths are in."""
-    levels = zip(*(path.parent.parts for path in paths), strict=False)
-    shared = takewhile(lambda folders: len(set(folders)) == 1, levels)
-    return len(list(shared))

@@ -222,6 +222,7 @@ class PeakMatcher(Clusterer):
             self._align_ = align
             self._weighted_ = weighted
             self._runs_ = peaks.runs
+            self._new_run_names_ = dict(peaks.new_run_names)
             self._run_ = peaks.run.astype(np.int32)
             self._intensity_ = peaks.intensity.copy()
             self._has_charge_ = peaks.has_charge
@@ -332,7 +333,7 @@ class PeakMatcher(Clusterer):
 
     def _check_new_peaks(self, X: ArrayLike, backend: Backend) -> PeakTable:
         columns = ChosenColumns(**self._columns_)
-        return check_peaks(X, backend, columns, self._subsets_, self._names_)
+        return check_peaks(X, backend, columns, self._subsets_, self._names_, self._new_run_names_)
 
     def _migrate(self, state: dict[str, Any], found: int) -> dict[str, Any]:
         if found < 2:

@@ -37,6 +37,7 @@ def from_format_2(state: dict[str, Any]) -> dict[str, Any]:
         "_model_": state["_model_"] | {"far_density": _NO_FAR_PARTNERS.copy()},
         "_features_": state["_features_"] | features,
         "_columns_": ChosenColumns()._asdict(),
+        "_new_run_names_": {},
         "_subsets_": [()],
         "_names_": [None],
         "_name_": np.zeros(n_peaks, np.int32),

@@ -66,6 +66,12 @@ def check_reference(matcher: Any, peaks: PeakTable) -> int:
             subject("reference_run") + " needs a 'run' column, and the table has none."
         )
     if np.ndim(reference) or reference not in peaks.runs:
+        alike = [name for name in peaks.runs if str(name).endswith(f"/{reference}")]
+        if len(alike) > 1:
+            raise ValueError(
+                subject("reference_run") + f" is {reference!r}, but several files have a run of "
+                f"that name. Choose one of {alike[:20]}."
+            )
         raise ValueError(
             subject("reference_run")
             + f" is {reference!r}, but there is no such run. The runs are {peaks.runs[:20]}."

@@ -1,15 +1,17 @@
 """Read and check a table of peaks, whichever library it comes from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from skda._backend import Backend
 from skda._core.messages import subject
+from skda._core.sources import record_of
 from skda._core.typing import ArrayLike, Flags, Floats, Indices
 from skda._core.validation import check_same
 from skda.lcms._categories import factorize, is_empty, number_names, number_subsets, sort_key
+from skda.lcms._sources import RunKey, rename_by_source, with_new_names
 
 _COLUMNS = ("mz", "rt", "run", "charge", "intensity", "mobility")
 _LARGEST = 1e12  # no real value is larger, and its square stays far from overflow
@@ -24,6 +26,7 @@ class ChosenColumns(NamedTuple):
 
 
 _NONE_CHOSEN = ChosenColumns()
+_NO_NEW_NAMES: Mapping[RunKey, str] = {}
 
 
 class PeakTable(NamedTuple):
@@ -39,6 +42,7 @@ class PeakTable(NamedTuple):
     subsets: list[Any]  # each has a value for every column that is kept apart
     name: Indices  # an index into `names`
     names: list[Any]  # the first is None, for the peaks that have no name
+    new_run_names: Mapping[RunKey, str] = {}  # where ranks gave one name to different files' runs
 
     @property
     def n_runs(self) -> int:
@@ -124,8 +128,13 @@ def _numbers(name: str, column: Any) -> Floats:
     return numbers
 
 
-def _runs(column: Any, backend: Backend) -> tuple[Indices, list[Any]]:
-    """Return each row's run, and all ranks' run names: in a categorical's order, or sorted."""
+def _runs(
+    column: Any, record: str, new_names: Mapping[RunKey, str], backend: Backend
+) -> tuple[Indices, list[Any], Mapping[RunKey, str]]:
+    """Return each row's run, all ranks' run names, and those among them that are new.
+
+    The names are in a categorical's order, or else sorted. `record` says where the runs were read.
+    """
     is_categorical = hasattr(column, "cat") and hasattr(column.cat, "codes")
     if is_categorical:
         codes = np.asarray(column.cat.codes)
@@ -135,12 +144,14 @@ def _runs(column: Any, backend: Backend) -> tuple[Indices, list[Any]]:
     # The last entry is for the code -1, which pandas gives to a missing value.
     unnamed = np.array([name is None or name != name or name == "" for name in names] + [True])
     _refuse("run", unnamed[codes], column, "every peak needs a run")
+    new_names = new_names or rename_by_source(record, names, backend)
+    names = with_new_names(record, names, new_names)
     by_rank = backend.gather((is_categorical, names))
     everyone = list(dict.fromkeys(name for _, theirs in by_rank for name in theirs))
     if not all(has_order for has_order, _ in by_rank):
         everyone.sort(key=sort_key)
     number = {name: index for index, name in enumerate(everyone)}
-    return np.array([number[name] for name in names], np.int64)[codes], everyone
+    return np.array([number[name] for name in names], np.int64)[codes], everyone, new_names
 
 
 def check_peaks(
@@ -149,10 +160,12 @@ def check_peaks(
     chosen: ChosenColumns = _NONE_CHOSEN,
     known_subsets: Sequence[Any] = (),
     known_names: Sequence[Any] = (),
+    new_run_names: Mapping[RunKey, str] = _NO_NEW_NAMES,
 ) -> PeakTable:
     """Return the table's columns as arrays, or name the column and row that are wrong.
 
     The subsets and names that are known from a fit keep their numbers, and new peaks need no names.
+    A run that the fit has renamed gets that name again.
     """
     columns = _columns(table, chosen, needs_names=not known_names)
     check_same(backend, "The set of columns", list(columns))
@@ -185,7 +198,7 @@ def check_peaks(
     run: Indices = np.zeros(len(mz), np.int64)
     runs = None
     if "run" in columns:
-        run, runs = _runs(columns["run"], backend)
+        run, runs, new_run_names = _runs(columns["run"], record_of(table), new_run_names, backend)
     kept_apart = [columns[name] for name in chosen.keep_apart]
     subset, subsets = number_subsets(kept_apart, len(mz), list(known_subsets), backend)
     identity: Indices = np.zeros(len(mz), np.int32)
@@ -205,4 +218,5 @@ def check_peaks(
         subsets=subsets,
         name=identity,
         names=names,
+        new_run_names=new_run_names,
     )

@@ -1,6 +1,7 @@
 """Peak lists that ranks read together are those that one process reads."""
 
 import gzip
+import pickle
 import warnings
 from unittest import mock
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skda.datasets import make_lcms_peaks
 from skda.io import read_peaks, read_study
+from skda.lcms import PeakMatcher
 from tests.io.files import FEATURE_XML, write_workbook
 from tests.mpi.launch import error_of, run_on_ranks
 
@@ -193,7 +196,61 @@ def outcome(paths, options, backend=None):
     }
 
 
-def on_ranks(comm, cases):
+def save_runs(folder):
+    """Write six runs of one study, three of which are called QC, and return each rank's files."""
+    X, _, run = make_lcms_peaks(1800, n_runs=6)
+    tables = [pd.DataFrame(X[run == i], columns=["mz", "rt (s)"]) for i in range(6)]
+    days = ["monday", "tuesday", "friday"]
+    files = {"by file": [], "by column": []}
+    for i, day in enumerate(days):
+        runs = {"QC": tables[2 * i], f"sample{i}": tables[2 * i + 1]}
+        paths = [save(folder / day / f"{n}.csv", t.to_csv(index=False)) for n, t in runs.items()]
+        files["by file"].append(paths)
+        both = pd.concat(table.assign(run=name) for name, table in runs.items())
+        files["by column"].append([save(folder / f"{day}.csv", both.to_csv(index=False))])
+    return files
+
+
+def matched(peaks, backend=None):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        matcher = PeakMatcher(mz_ppm=6, rt_tolerance=3, backend=backend).fit(peaks)
+    stored = pickle.loads(pickle.dumps(matcher))
+    return {
+        "runs": matcher.runs_.index.tolist(),
+        "labels": matcher.labels_,
+        "warnings": [str(each.message) for each in caught if "same name" in str(each.message)],
+        "predict": stored.predict(peaks),
+        "matcher": stored,
+        "peaks": peaks,
+    }
+
+
+def match_own_files(comm, files):
+    """Match peaks that each rank has read without a backend."""
+    rank = comm.rank
+    own = read_peaks(files["by file"][rank])
+    everything = [path for paths in files["by file"] for path in paths]
+    results = {name: matched(read_peaks(paths[rank]), comm) for name, paths in files.items()}
+    results["spread"] = matched(read_peaks(everything).iloc[rank :: comm.size], comm)
+    results["read together"] = matched(read_peaks(everything, backend=comm), comm)
+    # Rank 0 calls the one file of all ranks monday/QC, and the others call it QC.
+    overlapping = read_peaks(everything[: 3 if rank == 0 else 2])
+    results["two names"] = matched(overlapping.iloc[rank :: comm.size], comm)
+    results["reference"] = error_of(PeakMatcher(reference_run="QC", backend=comm).fit, own)
+    del own.attrs["run_sources"]
+    results["on purpose"] = matched(own, comm)
+
+    one_path = everything[0].parents[1] / "QC.csv"
+    for turn in range(comm.size):  # as if each machine had its own file there
+        if turn == rank:
+            own = read_peaks(save(one_path, files["by file"][rank][0].read_bytes()))
+        comm.Barrier()
+    results["one path"] = matched(own, comm)
+    return results
+
+
+def on_ranks(comm, cases, files):
     with (  # so that small tables come in many pieces
         mock.patch("skda.io._tables._blocks._BLOCK", 400),
         mock.patch("skda.io._tables._parquet._MOST_ROWS_AT_ONCE", 40),
@@ -203,7 +260,12 @@ def on_ranks(comm, cases):
     paths, _ = cases["many files"]
     results["own paths"] = error_of(read_peaks, paths[comm.rank], backend=comm)
     results["read_peaks"] = read_peaks(paths, backend="mpi")
-    return results
+    return results | match_own_files(comm, files)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    return save_runs(tmp_path_factory.mktemp("study"))
 
 
 @pytest.fixture(scope="module")
@@ -216,8 +278,8 @@ def cases(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def ranks(cases):
-    return run_on_ranks(on_ranks, N_RANKS, cases)
+def ranks(cases, files):
+    return run_on_ranks(on_ranks, N_RANKS, cases, files)
 
 
 def assert_same_reading(parts, whole):
@@ -284,3 +346,51 @@ def test_only_a_table_of_several_runs_is_divided(ranks, name, sizes):
 def test_ranks_must_give_the_same_paths(ranks):
     for rank in ranks:
         assert "Ranks 0 and 1 were given different paths" in rank["own paths"]
+
+
+@pytest.mark.filterwarnings("ignore:.*a run of the same name")
+@pytest.mark.parametrize("name", ["by file", "by column"])
+def test_runs_of_one_name_from_different_files_stay_apart(files, ranks, name):
+    peaks = read_peaks([path for paths in files[name] for path in paths])
+    alone = matched(peaks)
+    assert alone["runs"][:3] == ["monday/QC", "sample0", "tuesday/QC"]
+    np.testing.assert_array_equal(
+        np.concatenate([rank[name]["labels"] for rank in ranks]), alone["labels"]
+    )
+    start = 0
+    for result in (rank[name] for rank in ranks):
+        assert result["runs"] == alone["runs"]
+        (warning,) = result["warnings"]
+        assert "such as 'monday/QC' and 'tuesday/QC'" in warning
+        # The rank's own table still says QC, and must be taken for the run that was fitted.
+        renamed = peaks.iloc[start : start + len(result["labels"])]
+        start += len(renamed)
+        matcher = result["matcher"]
+        np.testing.assert_array_equal(result["predict"], matcher.predict(renamed))
+        assert matcher.score(result["peaks"]) == matcher.score(renamed)
+
+
+@pytest.mark.parametrize("name", ["spread", "read together"])
+def test_runs_that_all_ranks_have_read_stay_whole(files, ranks, name):
+    alone = matched(read_peaks([path for paths in files["by file"] for path in paths]))
+    for result in (rank[name] for rank in ranks):
+        assert (result["runs"], result["warnings"]) == (alone["runs"], [])
+        np.testing.assert_array_equal(result["labels"], alone["labels"][result["peaks"].index])
+
+
+@pytest.mark.parametrize(
+    ("name", "runs", "n_warnings"),
+    [
+        ("one path", ["rank 0/QC", "rank 1/QC", "rank 2/QC"], 1),
+        ("two names", ["monday/QC", "sample0", "tuesday/QC"], 0),
+        ("on purpose", ["QC", "sample0", "sample1", "sample2"], 0),
+    ],
+)
+def test_the_record_of_the_files_says_which_runs_are_one(ranks, name, runs, n_warnings):
+    for rank in ranks:
+        assert (rank[name]["runs"], len(rank[name]["warnings"])) == (runs, n_warnings)
+
+
+def test_a_reference_run_must_be_one_run(ranks):
+    for rank in ranks:
+        assert "Choose one of ['monday/QC', 'tuesday/QC', 'friday/QC']" in rank["reference"]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from skda._core.messages import option
 from skda._core.parameters import check_flag, check_option, check_real
+from skda._core.sources import short_names
 from skda._core.typing import ArrayLike, DataFrame
 from skda.io._courses._design import DesignOptions, find_design
 from skda.io._courses._infer import check_times
@@ -22,7 +23,7 @@ from skda.io._courses._sheet import as_sheet, read_sheet
 from skda.io._courses._time_names import header_score
 from skda.io._courses._values import filter_sites, interpret
 from skda.io._decoys import drop_decoys
-from skda.io._files import FilePath, check_path, check_paths, short_names
+from skda.io._files import FilePath, check_path, check_paths
 from skda.io._libraries import pd
 from skda.io._report import Report, fault, listing
 from skda.io._tables._read_table import check_format, check_names, read_tables

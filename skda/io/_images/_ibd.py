@@ -16,8 +16,8 @@ from urllib.parse import unquote
 import numpy as np
 
 from skda._core.messages import option
+from skda._core.sources import stem
 from skda._core.typing import Floats, Indices, Records
-from skda.io._files import stem
 from skda.io._images._imzml_index import SpectrumIndex
 from skda.io._report import Report, fault
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from skda._core.messages import option
 from skda._core.parameters import check_real
+from skda._core.sources import short_names
 from skda._core.typing import Array, Flags, Floats, Texts
-from skda.io._files import FilePath, check_path, check_paths, open_bytes, short_names
+from skda.io._files import FilePath, check_path, check_paths, open_bytes
 from skda.io._images._h5ad import read_h5ad
 from skda.io._images._image import Image, row_slices, store
 from skda.io._images._imzml import ImzML, open_spectra

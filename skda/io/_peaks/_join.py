@@ -3,12 +3,12 @@
 Whatever concerns all the lists is decided from their outlines, and so alike on every rank.
 """
 
-from collections import Counter
-from itertools import accumulate
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
 
+from skda._core.sources import Source, name_runs, write_record
 from skda._core.typing import DataFrame, Floats, Series
 from skda.io._libraries import pa, pc, pd
 from skda.io._peaks._mobility import share_a_scale
@@ -84,8 +84,18 @@ def join_sequences(share: Share, report: Report) -> Series | None:
     return stack_texts(texts).rename(column)
 
 
+def record_sources(share: Share, names: list[str]) -> str:
+    """Return the record of the file that each run is from, given the names of all the runs."""
+    sources = []
+    spans = pairwise(first_runs(share.outlines))
+    for outline, (path, sheet), span in zip(share.outlines, share.origins, spans, strict=True):
+        paths = str(path.absolute()), str(path.resolve())
+        sources.append(Source(*paths, sheet, outline.checksum, outline.runs, names[slice(*span)]))
+    return write_record(sources)
+
+
 def first_runs(outlines: list[Outline]) -> list[int]:
-    """Return the number of each list's first run."""
+    """Return the number of each list's first run, and last the number of runs."""
     return list(accumulate((len(outline.runs or [None]) for outline in outlines), initial=0))
 
 
@@ -134,16 +144,12 @@ def _run_of_each_peak(share: Share, names: list[str]) -> Any:
 
 def _name_runs(outlines: list[Outline], report: Report) -> list[str]:
     """Name all the runs. Those of different files stay apart, whatever they are called."""
-    runs = [(outline, name) for outline in outlines for name in outline.runs or [outline.label]]
-    counts = Counter(name for _, name in runs)
-    names: dict[str, None] = {}
-    for outline, name in runs:
-        while name in names or counts[name] > 1:
-            name = f"{outline.label}/{name}"
+    names = name_runs([(outline.label, outline.runs) for outline in outlines])
+    for outline, given in zip(outlines, names, strict=True):
+        if given != (outline.runs or [outline.label]):
             message = (
                 "another file has a run of the same name. The runs were kept apart, "
                 "and named file/run."
             )
             report.note(outline.source, message, warn=True)
-        names[name] = None
-    return list(names)
+    return list(chain.from_iterable(names))

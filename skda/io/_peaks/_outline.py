@@ -7,9 +7,11 @@ import numpy as np
 
 from skda._backend import Backend
 from skda._core.median import median_of
-from skda.io._libraries import pc
+from skda.io._libraries import pc, pd
 from skda.io._peaks._list import PeakList
 from skda.io._peaks._others import Content, content_of
+
+_ODD_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # spreads a number over the higher bits, and loses none
 
 
 class Outline(NamedTuple):
@@ -28,6 +30,7 @@ class Outline(NamedTuple):
     n_isotope_picks: int
     has_doubtful_sequences: bool
     spelling: tuple[str, str] | None  # the program and column of its sequences, if it trusts any
+    checksum: int
 
 
 def outline_of(peaks: PeakList, ranks: Backend) -> Outline:
@@ -56,7 +59,18 @@ def outline_of(peaks: PeakList, ranks: Backend) -> Outline:
         n_isotope_picks=int(ranks.sum(peaks.n_isotope_picks)),
         has_doubtful_sequences=any(ranks.gather(bool(peptides and peptides.is_doubtful.any()))),
         spelling=spelling,
+        checksum=sum(ranks.gather(_checksum(peaks))) % 2**64,
     )
+
+
+def _checksum(peaks: PeakList) -> int:
+    """Add up a hash of each peak. The sum does not depend on how ranks share the peaks."""
+    bits = np.zeros(peaks.n_peaks, np.uint64)
+    for role in ("mz", "rt", "intensity"):
+        if role in peaks.columns:
+            bits *= _ODD_FACTOR
+            bits += peaks.columns[role].view(np.uint64)
+    return int(pd.util.hash_array(bits).sum())
 
 
 def _runs_in_order(peaks: PeakList, ranks: Backend) -> list[str]:

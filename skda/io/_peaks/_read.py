@@ -11,11 +11,12 @@ import numpy as np
 from skda._backend import Backend, open_backend
 from skda._core.messages import option
 from skda._core.parameters import check_option
+from skda._core.sources import RECORD
 from skda._core.typing import DataFrame
 from skda.io._files import FilePath, check_paths
 from skda.io._libraries import pd
 from skda.io._peaks._columns import check_overrides, given_positions, header_score
-from skda.io._peaks._join import first_runs, join, join_sequences
+from skda.io._peaks._join import first_runs, join, join_sequences, record_sources
 from skda.io._peaks._shares import Share, read_share
 from skda.io._peaks._study import Study
 from skda.io._peaks._table import Wanted, columns_to_load
@@ -72,6 +73,7 @@ def read_peaks(
         the files have them, `charge` (0 if unknown), `intensity`, `id` (text) and `mobility`
         (NaN if unknown). Other columns follow, and then any voltage, as `faims`.
         `attrs["notes"]` lists what was assumed, and `attrs["left_out"]` counts rows by reason.
+        `attrs["run_sources"]` tells `PeakMatcher` which file each run is from.
 
     Examples
     --------
@@ -149,7 +151,10 @@ def _read(
             raise fault(files[0], "the file is empty.")
         frame = join(share, report)
         study = _as_study(frame, share, report) if for_study else Study(frame, {})
-    frame.attrs = report.close()
+        # A path may lead through other links on another machine, so one rank writes the record.
+        names = frame["run"].cat.categories.tolist()
+        record = ranks.broadcast(record_sources(share, names) if ranks.rank == 0 else "")
+    frame.attrs = report.close() | {RECORD: record}
     return study
 
 

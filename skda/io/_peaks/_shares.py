@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skda._backend import Backend
+from skda._core.sources import short_names
 from skda._core.typing import Cells, Flags, Floats, Indices
-from skda.io._files import short_names
 from skda.io._libraries import pa, pc
 from skda.io._peaks._file import RunColumn, find_run_column, read_file
 from skda.io._peaks._list import PeakList
@@ -30,6 +30,7 @@ class Share(NamedTuple):
 
     outlines: list[Outline]  # of all the lists, in the order of the files
     lists: dict[int, PeakList]  # its own, by their place among the outlines
+    origins: list[tuple[Path, str]]  # each list's file, and what its label adds for a sheet
 
 
 def read_share(files: Sequence[Path], request: Request, wanted: Wanted, ranks: Backend) -> Share:
@@ -67,12 +68,14 @@ def read_share(files: Sequence[Path], request: Request, wanted: Wanted, ranks: B
 
     for theirs in ranks.gather({file: found[file] for file in whole if file in found}):
         found.update(theirs)
-    share = Share([], {})
+    share = Share([], {}, [])
     for file in range(len(files)):
         notes, outlines = found[file]
         request.report.extend(notes)
         share.lists.update(enumerate(lists.get(file, ()), len(share.outlines)))
         share.outlines.extend(outlines)
+        sheets = (outline.label.removeprefix(labels[file]) for outline in outlines)
+        share.origins.extend((files[file], sheet) for sheet in sheets)
     return share
 
 
