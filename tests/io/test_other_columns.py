@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skda.io import read_peaks
-from skda.io._peaks._results import with_identities, with_matches
+from skda.io import Study, read_peaks
+from skda.io._peaks._results import with_matches
 from skda.io._tables._write_table import write_table
 
 
@@ -104,7 +104,7 @@ def test_matches_come_before_the_new_columns():
 def test_a_features_identity(proteins, sequences, expected):
     peaks = pd.DataFrame({"Proteins": [*proteins, "Z"], "Sequence": [*sequences, "Z"], "lot": "x"})
     labels = np.array([1] * len(proteins) + [-1])
-    features = with_identities(pd.DataFrame({"mz": [4, 5]}), peaks, labels)
+    features = Study(peaks, {}).feature_table(labels, pd.DataFrame({"mz": [4, 5]}))
     assert features.fillna("-").to_numpy().tolist() == [[4, "-", "-"], [5, *expected]]
 
 

@@ -7,8 +7,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from skda.io import read_peaks, read_time_courses
-from skda.io._peaks._consensus_xml import write_consensus_xml
+from skda.io import Study, read_peaks, read_time_courses, write_gnps_table
 from skda.io._tables._write_table import write_table
 from skda.io._text import clean, protect
 
@@ -90,12 +89,34 @@ CONSENSUS = pd.DataFrame(
 )
 
 
+def write_consensus_xml(peaks, labels, consensus, path):
+    Study(peaks, {}).write_consensus_xml(labels, peaks[["mz", "rt"]].to_numpy(), consensus, path)
+
+
+@pytest.mark.parametrize("block_cells", [1, 1000])
+def test_intensities_in_blocks_are_those_of_the_whole_table(tmp_path, monkeypatch, block_cells):
+    monkeypatch.setattr("skda._backend.turns._BLOCK_CELLS", block_cells)
+    Study(PEAKS, {}).write_intensities([1, 0, 1, 1], CONSENSUS, tmp_path)
+    whole = pd.DataFrame([[np.nan] * 3, [12, np.nan, 1e6]], columns=PEAKS["run"].cat.categories)
+    write_table(whole.rename_axis("feature"), tmp_path / "whole.csv")
+    assert (tmp_path / "intensities.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
+    write_gnps_table(CONSENSUS, whole, tmp_path / "whole.csv")
+    assert (tmp_path / "gnps.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
+    assert (tmp_path / "gnps.csv").read_text("utf-8").endswith(",12,0,1000000\n")
+
+
 @pytest.mark.parametrize(
-    ("ids", "expected"), [("abcd", [2, 1]), (["f_5", "f_6", f"f_{2**63}", "f_8"], [2**63, 5])]
+    ("ids", "expected"),
+    [
+        ("abcd", [2, 1]),
+        (["f_5", "f_6", f"f_{2**63}", "f_8"], [2**63, 5]),
+        (["f_5", "f_6", f"f_{2**64}", "f_8"], [2, 1]),
+        (["f_5", "f_6", "f_06", "f_8"], [2, 1]),
+    ],
 )
 def test_openms_loads_the_consensus(tmp_path, monkeypatch, ids, expected):
     openms = pytest.importorskip("pyopenms")
-    monkeypatch.setattr("skda.io._peaks._consensus_xml._FEATURES_AT_ONCE", 1)
+    monkeypatch.setattr("skda._backend.turns._BLOCK_ROWS", 1)
     path = tmp_path / "out.consensusXML"
     write_consensus_xml(PEAKS.assign(id=list(ids)), LABELS, CONSENSUS, path)
     loaded = openms.ConsensusMap()

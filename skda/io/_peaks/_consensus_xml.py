@@ -1,17 +1,21 @@
 """Write matched peaks as OpenMS consensusXML."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skda._core.typing import Array, ArrayLike, Cells, DataFrame, Floats, Indices
+from skda._backend import Backend, by_label, in_turn, row_blocks
+from skda._core.typing import Array, ArrayLike, DataFrame, Floats, Indices
 from skda.io._files import FilePath, check_path
-from skda.io._libraries import pa, pc, pd
+from skda.io._libraries import pa, pd
 from skda.io._peaks._identifications import UNASSIGNED, Identifications, Node, attribute, to_xml
+from skda.io._peaks._results import check_labels, rows_of_runs
+from skda.io._ranks import open_on_first, row_numbers
+from skda.io._spelling import as_bytes, fill, join_groups
 
-_FEATURES_AT_ONCE = 2**12  # few writes, and little text in memory
+_RUNS_AT_ONCE = 4  # whose identifications are sent together
+_ROWS_AT_ONCE = 2**12  # of the whole table, whose lone peaks are sent together
 _ELEMENT = '    <element map="{}" id="{}" rt="{}" mz="{}" it="{}" charge="{}"/>\n'
 _FEATURE = """\
   <consensusElement id="e_{}" charge="{}">
@@ -31,12 +35,34 @@ class _Measurements(NamedTuple):
     charge: Indices
 
 
+class _Members(NamedTuple):
+    """What an element stores of each of its peaks."""
+
+    run: Indices
+    id: Indices
+    rt: Floats
+    mz: Floats
+    intensity: Floats
+    charge: Indices
+    peptides: Array  # as text
+
+
+class _Identified(NamedTuple):
+    """A rank's identifications as text. Those that are in no element are by their run."""
+
+    searches: dict[int, str]
+    unassigned: dict[int, str]
+    unmatched: dict[int, str]  # the peptides of peaks that are in no element
+    of_peaks: Array
+
+
 def write_consensus_xml(
     peaks: DataFrame,
     labels: ArrayLike,
     consensus: DataFrame,
     path: FilePath,
-    identifications: Mapping[int, Identifications] | None = None,
+    identifications: Mapping[int, Identifications],
+    backend: Backend,
     *,
     lone_peaks: bool = True,
 ) -> None:
@@ -50,119 +76,160 @@ def write_consensus_xml(
     with `lone_peaks` each identified peak in no feature becomes one, after those of `consensus`.
     The schema demands an element, so where there is no feature at all, every peak becomes one.
     """
-    labels = np.asarray(labels)
-    in_range = labels.dtype.kind in "iu" and ((labels >= -1) & (labels < len(consensus))).all()
-    if labels.shape != (len(peaks),) or (len(peaks) and not in_range):
-        raise ValueError("labels must give each peak a row of consensus, or -1.")
+    labels = check_labels(labels, peaks, consensus)
+    numbers = row_numbers(peaks, backend)
     runs = pd.Categorical(peaks["run"] if "run" in peaks else np.full(len(peaks), "run"))
-    sizes = np.bincount(runs.codes, minlength=len(runs.categories))
+    sizes = backend.sum(np.bincount(runs.codes, minlength=len(runs.categories)))
     measured = _measurements(peaks)
-    searches, unassigned, by_peak = _collect_identifications(
-        identifications or {}, runs.codes, measured.rt
-    )
-    labels = labels.astype(np.int64)
-    centres = _measurements(consensus)
-    if (labels < 0).all():
-        lone = np.arange(len(labels))
-    else:
-        lone = np.array([peak for peak in by_peak if lone_peaks and labels[peak] < 0], np.int64)
-    labels[lone] = len(consensus) + np.arange(len(lone))
-    centres = _Measurements._make(
-        np.append(of_features, of_peaks[lone])
-        for of_features, of_peaks in zip(centres, measured, strict=True)
-    )
-    by_feature: dict[int, list[Node]] = defaultdict(list)
-    for peak, nodes in by_peak.items():
-        by_feature[int(labels[peak])] += nodes
-    unassigned += by_feature.pop(-1, [])
+    has_features = backend.sum(np.count_nonzero(labels >= 0)) > 0
+    is_in_element = (labels >= 0) | (lone_peaks or not has_features)
+    identified = _spell_identifications(identifications, runs.codes, measured.rt, is_in_element)
+    ids = _element_ids(peaks, runs.codes, backend)
+    members = _Members(runs.codes, ids, *measured, identified.of_peaks)
+    is_lone = labels < 0
+    if has_features:
+        is_lone &= identified.of_peaks.astype(bool)
 
-    with check_path(path).open("w", encoding="ascii", errors="xmlcharrefreplace") as stream:
-        stream.write('<?xml version="1.0" encoding="UTF-8"?>\n')
-        stream.write('<consensusXML version="1.7" experiment_type="label-free">\n')
-        stream.writelines(to_xml(node, 1) for node in searches)
-        stream.writelines(to_xml(node._replace(tag=UNASSIGNED), 1) for node in unassigned)
-        stream.write(f' <mapList count="{len(sizes)}">\n')
-        for number, (run, size) in enumerate(zip(runs.categories, sizes, strict=True)):
-            name = attribute(str(run))
-            stream.write(f'  <map id="{number}" name={name} label="" size="{size}"/>\n')
-        stream.write(" </mapList>\n <consensusElementList>\n")
-        members = [runs.codes, _element_ids(peaks, runs.codes), *measured]
-        stream.writelines(_features(members, labels, centres, by_feature))
-        stream.write(" </consensusElementList>\n</consensusXML>\n")
+    with open_on_first(check_path(path), backend) as stream:
+        stream.write(b'<?xml version="1.0" encoding="UTF-8"?>\n')
+        stream.write(b'<consensusXML version="1.7" experiment_type="label-free">\n')
+        for texts in (identified.searches, identified.unassigned, identified.unmatched):
+            stream.writelines(_run_after_run(texts, backend))
+        stream.write(_map_list(runs.categories, sizes))
+        stream.write(b" <consensusElementList>\n")
+        stream.writelines(_features(members, labels, numbers, _measurements(consensus), backend))
+        stream.writelines(_lone_peaks(members, is_lone, numbers, len(consensus), backend))
+        stream.write(b" </consensusElementList>\n</consensusXML>\n")
 
 
-def _collect_identifications(
-    identifications: Mapping[int, Identifications], runs: Indices, rt: Floats
-) -> tuple[list[Node], list[Node], dict[int, list[Node]]]:
-    """Return all runs' searches, the peptides of no peak, and those of each identified peak."""
-    searches = []
-    unassigned = []
-    by_peak: dict[int, list[Node]] = {}
-    for run, found in identifications.items():
-        rows = np.flatnonzero(runs == run)
-        placed = found.as_map(run, rt[rows])
-        searches += placed.searches
-        unassigned += placed.unassigned
-        by_peak |= {int(rows[peak]): nodes for peak, nodes in placed.assigned.items()}
-    return searches, unassigned, by_peak
+def _spell_identifications(
+    identifications: Mapping[int, Identifications], runs: Indices, rt: Floats, is_in_element: Array
+) -> _Identified:
+    """Return the text of the searches and the peptides, with the peptides at the aligned times."""
+    identified = _Identified({}, {}, {}, np.full(len(runs), "", object))
+    for run, rows in rows_of_runs(runs, identifications).items():
+        placed = identifications[run].as_map(run, rt[rows])
+        unmatched = []
+        for peak, peptides in placed.assigned.items():
+            if is_in_element[rows[peak]]:
+                identified.of_peaks[rows[peak]] = _spell(peptides, depth=3)
+            else:
+                unmatched += peptides
+        identified.searches[run] = _spell(placed.searches, depth=1)
+        identified.unassigned[run] = _spell_unassigned(placed.unassigned)
+        identified.unmatched[run] = _spell_unassigned(unmatched)
+    return identified
+
+
+def _spell(nodes: list[Node], depth: int) -> str:
+    return _in_ascii("".join(to_xml(node, depth) for node in nodes))
+
+
+def _spell_unassigned(peptides: list[Node]) -> str:
+    return _spell([node._replace(tag=UNASSIGNED) for node in peptides], depth=1)
+
+
+def _in_ascii(text: str) -> str:
+    return text.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _run_after_run(texts: Mapping[int, str], backend: Backend) -> Iterator[bytes]:
+    """Yield all ranks' texts in the order of their runs."""
+    runs = sorted(run for theirs in backend.gather(list(texts)) for run in theirs)
+
+    def take(block: slice) -> dict[int, str]:
+        return {run: texts[run] for run in runs[block] if run in texts}
+
+    def join(block: slice, parts: list[dict[int, str]]) -> bytes:
+        by_run = {run: text for part in parts for run, text in part.items()}
+        return "".join(by_run[run] for run in runs[block]).encode()
+
+    return in_turn(row_blocks(len(runs), _RUNS_AT_ONCE), take, join, backend)
+
+
+def _map_list(runs: Any, sizes: Indices) -> bytes:
+    lines = [f' <mapList count="{len(sizes)}">\n']
+    for number, (run, size) in enumerate(zip(runs, sizes, strict=True)):
+        lines.append(f'  <map id="{number}" name={attribute(str(run))} label="" size="{size}"/>\n')
+    lines.append(" </mapList>\n")
+    return _in_ascii("".join(lines)).encode()
 
 
 def _measurements(table: DataFrame) -> _Measurements:
     """Return a table's measurements, with 0 for those that are missing."""
-    columns = table.reindex(columns=list(_Measurements._fields))
-    rt, mz, intensity, charge = (
-        column.to_numpy(np.float64, na_value=0.0) for _, column in columns.items()
-    )
-    return _Measurements(rt, mz, intensity, charge.astype(np.int64))
+
+    def known(name: str, dtype: type) -> Array:
+        if name not in table:
+            return np.broadcast_to(dtype(0), len(table))
+        column = table[name]
+        return (column.fillna(0) if column.hasnans else column).to_numpy(dtype)
+
+    rt, mz, intensity = (known(name, np.float64) for name in ("rt", "mz", "intensity"))
+    return _Measurements(rt, mz, intensity, known("charge", np.int64))
 
 
-def _element_ids(peaks: DataFrame, runs: Indices) -> Indices:
+def _element_ids(peaks: DataFrame, runs: Indices, backend: Backend) -> Indices:
     """Return featureXML's ids, which lead back to the features, or else count within each run."""
-    # featureXML spells an id as "f_" and an unsigned 64-bit number.
-    if "id" in peaks and peaks["id"].astype(str).str.fullmatch("f_[0-9]{1,20}").all():
-        ids = [int(name.removeprefix("f_")) for name in peaks["id"].tolist()]
-        are_unique_in_run = len(set(zip(runs, ids, strict=True))) == len(ids)
-        if max(ids, default=0) < 2**64 and are_unique_in_run:
-            return np.array(ids, np.uint64)
+    ids = _feature_xml_ids(peaks, runs)
+    if all(backend.gather(ids is not None)):
+        return np.asarray(ids)
     return pd.Series(runs).groupby(runs).cumcount().to_numpy() + 1
 
 
+def _feature_xml_ids(peaks: DataFrame, runs: Indices) -> Indices | None:
+    """Return the numbers in the ids, if all are featureXML's and no run repeats one."""
+    if "id" not in peaks:
+        return None
+    # featureXML spells an id as "f_" and an unsigned 64-bit number.
+    texts = peaks["id"].astype(str)
+    if not texts.str.fullmatch("f_[0-9]{1,20}").all():
+        return None
+    try:
+        ids = np.asarray(pa.array(texts.str.removeprefix("f_"), pa.large_string()).cast("uint64"))
+    except pa.ArrowInvalid:  # too large
+        return None
+    return None if pd.DataFrame({"run": runs, "id": ids}).duplicated().any() else ids
+
+
 def _features(
-    members: list[Array],
-    labels: Indices,
-    centres: _Measurements,
-    peptides: Mapping[int, list[Node]],
-) -> Iterator[str]:
+    members: _Members, labels: Indices, numbers: Any, centres: _Measurements, backend: Backend
+) -> Iterator[bytes]:
     """Yield the text of the features that have a member, a block at a time."""
-    n_features = len(centres.rt)
-    order = np.argsort(labels, kind="stable")
-    starts = np.searchsorted(labels[order], np.arange(n_features + 1))
-    for first in range(0, n_features, _FEATURES_AT_ONCE):
-        bounds = starts[first : first + _FEATURES_AT_ONCE + 1]
-        features = first + np.arange(len(bounds) - 1)
-        peaks = order[bounds[0] : bounds[-1]]
 
-        elements = _fill(_ELEMENT, *(column[peaks] for column in members))
-        offsets = (bounds - bounds[0]).astype(np.int32)
-        element_texts = pc.binary_join(pa.ListArray.from_arrays(offsets, elements), "")
-        peptide_texts = [_peptide_text(peptides.get(i, [])) for i in features.tolist()]
+    def spell(block: slice, features: Indices, *columns: Array) -> bytes:
+        used, sizes = np.unique(features + block.start, return_counts=True)
+        used_centres = _Measurements._make(column[used] for column in centres)
+        return _elements(used, used_centres, sizes, _Members(*columns))
 
-        ids = features + 1  # OpenMS takes an id of 0 to mean that there is none
-        rt, mz, intensity, charge = (column[features] for column in centres)
-        texts = _fill(_FEATURE, ids, charge, rt, mz, intensity, element_texts, peptide_texts)
-        has_members = np.diff(bounds) > 0
-        yield "".join(texts.filter(has_members).to_pylist())
+    return by_label(labels, len(centres.rt), members, spell, backend, row_numbers=numbers)
 
 
-def _peptide_text(peptides: list[Node]) -> str:
-    return "".join(to_xml(node, depth=3) for node in peptides)
+def _lone_peaks(
+    members: _Members, is_lone: Array, numbers: Any, n_features: int, backend: Backend
+) -> Iterator[bytes]:
+    """Yield the text of the peaks that are elements by themselves, in the order of their rows."""
+    n_stretches = backend.sum(len(is_lone)) // _ROWS_AT_ONCE + 1
+    lone = np.flatnonzero(is_lone)
+    lone_numbers = np.asarray(numbers[lone])
+    stretches = lone_numbers // _ROWS_AT_ONCE
+    counts = backend.sum(np.bincount(stretches, minlength=n_stretches))
+    first_element = n_features + np.cumsum(counts) - counts
+
+    def spell(block: slice, _: Indices, *columns: Array) -> bytes:
+        peaks = _Members(*columns)
+        centres = _Measurements(peaks.rt, peaks.mz, peaks.intensity, peaks.charge)
+        elements = first_element[block.start] + np.arange(len(peaks.rt))
+        return _elements(elements, centres, np.ones(len(elements), np.int64), peaks)
+
+    columns = [column[lone] for column in members]
+    return by_label(stretches, n_stretches, columns, spell, backend, row_numbers=lone_numbers)
 
 
-def _fill(template: str, *columns: Any) -> Cells:
-    """Return the template for each row of the columns. Arrow spells numbers without the GIL."""
-    first, *others = template.split("{}")
-    pieces = [first]
-    for column, following in zip(columns, others, strict=True):
-        pieces += [pa.array(column).cast(pa.string()), following]
-    separator = ""
-    return pc.binary_join_element_wise(*pieces, separator)
+def _elements(numbers: Indices, centres: _Measurements, sizes: Indices, members: _Members) -> bytes:
+    """Return the text of some elements, each of which takes the next so many of the members."""
+    *measured, peptides = members
+    lines = join_groups(fill(_ELEMENT, *measured), sizes, "")
+    peptide_texts = join_groups(pa.array(peptides, pa.string()), sizes, "")
+    ids = numbers + 1  # OpenMS takes an id of 0 to mean that there is none
+    rt, mz, intensity, charge = centres
+    return as_bytes(fill(_FEATURE, ids, charge, rt, mz, intensity, lines, peptide_texts))

@@ -1,13 +1,14 @@
 """Put what was read beside what was matched, in the tables of peaks and of features."""
 
 import re
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection
 
 import numpy as np
 
-from skda._core.typing import Array, DataFrame, Indices, Series
+from skda._backend import Backend, by_label
+from skda._core.typing import Array, ArrayLike, DataFrame, Indices, Series
 from skda.io._libraries import pd
+from skda.io._ranks import row_numbers
 from skda.io._text import is_missing, name_key
 
 MATCH_COLUMNS = ("feature", "mz_aligned", "rt_aligned")
@@ -48,31 +49,27 @@ def with_matches(peaks: DataFrame, labels: Indices, aligned: Array) -> DataFrame
     return pd.concat(parts, axis=1)
 
 
-def by_sample(
-    intensities: DataFrame, samples: Mapping[int, DataFrame], runs: Indices, labels: Indices
+def check_labels(labels: ArrayLike, peaks: DataFrame, features: DataFrame) -> Indices:
+    """Return each peak's row in the table of features, or -1."""
+    labels = np.asarray(labels)
+    in_range = labels.dtype.kind in "iu" and ((labels >= -1) & (labels < len(features))).all()
+    if labels.shape != (len(peaks),) or (len(peaks) and not in_range):
+        raise ValueError("labels must give each peak a row of consensus, or -1.")
+    return labels.astype(np.int64, copy=False)
+
+
+def rows_of_runs(runs: Indices, wanted: Collection[int]) -> dict[int, Indices]:
+    """Return the rows of each of the wanted runs."""
+    if not wanted:
+        return {}
+    order = np.argsort(runs, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(runs, minlength=max(wanted) + 1)))
+    return {run: order[starts[run] : starts[run + 1]] for run in wanted}
+
+
+def with_identities(
+    features: DataFrame, peaks: DataFrame, labels: Indices, backend: Backend
 ) -> DataFrame:
-    """Return a table of features by runs, with the samples of each aligned run in its place.
-
-    A name that several runs have, such as "QC", becomes run/name.
-    """
-    parts = []
-    for run in range(intensities.shape[1]):
-        if run in samples:
-            totals = samples[run].groupby(labels[runs == run]).sum(min_count=1)
-            parts.append(totals.reindex(intensities.index))
-        else:
-            parts.append(intensities.iloc[:, [run]])
-    counts = Counter(name for part in parts for name in set(part.columns))
-    table = pd.concat(parts, axis=1)
-    table.columns = [
-        f"{intensities.columns[run]}/{name}" if counts[name] > 1 and run in samples else name
-        for run, part in enumerate(parts)
-        for name in part.columns
-    ]
-    return table
-
-
-def with_identities(features: DataFrame, peaks: DataFrame, labels: Indices) -> DataFrame:
     """Return the features with the commonest value among their peaks of each column of identity.
 
     Peaks that are outvoted in one column have no vote in the less specific ones, so that a feature
@@ -83,17 +80,33 @@ def with_identities(features: DataFrame, peaks: DataFrame, labels: Indices) -> D
         rank = identity_rank(name)
         if rank is not None:
             ranks[name] = rank
-    voters = np.flatnonzero(labels >= 0)
-    commonest = {}
-    for name in sorted(ranks, key=lambda name: ranks[name]):
-        votes, texts = pd.factorize(peaks[name].iloc[voters])
+    if not ranks:
+        return features.copy()
+    names = sorted(ranks, key=lambda name: ranks[name])
+    columns = []
+    for name in names:
+        codes, texts = pd.factorize(peaks[name])
+        columns.append(np.array([*texts, ""], object)[codes])  # equal texts are then one object
+    numbers = row_numbers(peaks, backend)
+    blocks = by_label(labels, len(features), columns, _vote, backend, row_numbers=numbers)
+    no_features = np.empty((0, len(names)), object)
+    winners = backend.broadcast(np.concatenate([no_features, *blocks]))
+    return features.assign(**{name: winners[:, names.index(name)] for name in ranks})
+
+
+def _vote(block: slice, labels: Indices, *columns: Array) -> Array:
+    """Return a row for each feature of a block, with its winning text in each column, or None."""
+    commonest = np.empty((block.stop - block.start, len(columns)), object)
+    voters = np.arange(len(labels))
+    for place, column in enumerate(columns):
+        votes, texts = pd.factorize(column[voters])
         texts = [*texts, ""]  # the last is for features without a vote
         worth = np.array([_worth(text) for text in texts])
-        winners = _winners(labels[voters], votes, worth, len(features))
-        commonest[name] = np.array([text or None for text in texts], object)[winners]
+        winners = _winners(labels[voters], votes, worth, len(commonest))
+        commonest[:, place] = np.array([text or None for text in texts], object)[winners]
         is_outvoted = (worth[votes] == _NAMED) & (votes != winners[labels[voters]])
         voters = voters[~is_outvoted]
-    return features.assign(**{name: commonest[name] for name in ranks})
+    return commonest
 
 
 def as_names(column: Series) -> Series:
