@@ -4,13 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from skda._core.typing import Axes
+from skda._core.typing import Axes, Series
 from skda.plot._style import BLUE, VERMILION, axes_or_new, fitted
 
 _USUAL_Q = 0.01  # the threshold that most studies take, which the axis always reaches
 
 
-def match_counts(matcher: Any, *, max_q: float | None = None, ax: Axes | None = None) -> Axes:
+def match_counts(
+    matcher: Any,
+    *,
+    max_q: float | None = None,
+    ax: Axes | None = None,
+    counts: Series | None = None,
+) -> Axes:
     """Draw the number of matched peaks that each threshold on their q-values would keep.
 
     Parameters
@@ -21,6 +27,9 @@ def match_counts(matcher: Any, *, max_q: float | None = None, ax: Axes | None = 
         A threshold to mark, with the number that it keeps.
     ax : matplotlib Axes, optional
         Where to draw. By default, in a new figure.
+    counts : Series, optional
+        The number of peaks that have each q-value, as `value_counts` gives it. By default the
+        matcher's are counted, which under MPI are only those of this rank.
 
     Returns
     -------
@@ -38,17 +47,23 @@ def match_counts(matcher: Any, *, max_q: float | None = None, ax: Axes | None = 
     True
     """
     q_values = fitted(matcher, "q_values_")
-    q_values = np.sort(q_values[~np.isnan(q_values)])
+    if counts is None:
+        q_values, n_peaks = np.unique(q_values[~np.isnan(q_values)], return_counts=True)
+    else:
+        counts = counts.sort_index()
+        q_values = counts.index.to_numpy()
+        n_peaks = counts.to_numpy()
+    totals = np.append(0, np.cumsum(n_peaks))
     marked = _USUAL_Q if max_q is None else max_q
     end = 1.1 * max(q_values.max(initial=0), marked, _USUAL_Q)
     thresholds = np.unique(np.r_[0, q_values, end])
     ax = axes_or_new(ax)
-    counts = np.searchsorted(q_values, thresholds, "right")
-    ax.plot(thresholds, counts, color=BLUE, drawstyle="steps-post")
-    n_kept = np.searchsorted(q_values, marked, "right")
-    name = f"q = {marked:g}: {n_kept:,} of {len(q_values):,} peaks"
+    kept = totals[np.searchsorted(q_values, thresholds, "right")]
+    ax.plot(thresholds, kept, color=BLUE, drawstyle="steps-post")
+    n_kept = totals[np.searchsorted(q_values, marked, "right")]
+    name = f"q = {marked:g}: {n_kept:,} of {totals[-1]:,} peaks"
     ax.axvline(marked, color=VERMILION, linestyle="--", label=name)
-    ax.set(xlim=(-0.02 * end, end), ylim=(0, 1.05 * max(len(q_values), 1)))
+    ax.set(xlim=(-0.02 * end, end), ylim=(0, 1.05 * max(totals[-1], 1)))
     ax.set(xlabel="q-value", ylabel="matched peaks at or under it")
     ax.locator_params("y", integer=True)
     ax.legend(loc="lower right", framealpha=1)

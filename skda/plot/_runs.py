@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from skda._core.correlated import MOST_FEATURES, correlated_features, correlated_runs
 from skda._core.extras import require
-from skda._core.sampling import thinned
 from skda._core.typing import ArrayLike, Axes, DataFrame, Figure, Floats
 from skda.plot._style import BLUE, UNASSIGNED, VERMILION, fitted, shorten
 
 _MOST_NAMED = 50  # runs whose names fit down one figure
-_MOST_FEATURES = 5000  # which fix a correlation to about 0.01
+_MOST_BARS = 200  # runs. More are drawn as one outline, which is much faster.
 _FEWEST_SHARED = 5  # features, below which a correlation is mostly chance
 _ABOVE = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "fontsize": "small"}
 
@@ -23,6 +23,7 @@ def run_quality(
     The panels show each run's share of matched peaks, its spread in time and in m/z before and
     after alignment, and the correlations. A correlation is of log intensities, over the features
     that two runs share. It is grey where they share fewer than five. Up to fifty runs are named.
+    At most 5,000 features and 500 runs are correlated, and the picture says if there are more.
 
     Parameters
     ----------
@@ -60,7 +61,7 @@ def run_quality(
     in_time.legend(ncols=2, **_ABOVE)
 
     intensities = matcher.intensities_ if intensities is None else intensities
-    _draw_correlations(alike, _correlations(intensities))
+    _draw_correlations(alike, intensities, len(runs), matcher.n_clusters_)
     if len(runs) <= _MOST_NAMED:
         names = [shorten(str(name)) for name in runs.index]
         size = "small" if len(runs) <= _MOST_NAMED / 2 else "x-small"
@@ -82,7 +83,11 @@ def _draw_shares(ax: Axes, runs: DataFrame) -> None:
     # Where no run was aligned, none stands out for that.
     is_odd = ~is_aligned & is_aligned.any()
     thickness = 0.8 if len(runs) <= _MOST_NAMED else 1
-    ax.barh(place[~is_odd], shares[~is_odd], thickness, color=BLUE)
+    if len(runs) <= _MOST_BARS:
+        ax.barh(place[~is_odd], shares[~is_odd], thickness, color=BLUE)
+    else:
+        edges = np.arange(len(runs) + 1) - 0.5
+        ax.stairs(np.nan_to_num(shares), edges, orientation="horizontal", fill=True, color=BLUE)
     ax.barh(place[is_odd], shares[is_odd], thickness, color=VERMILION, label="left as measured")
     ax.set(xlim=(0, 1), xlabel="share of peaks matched")
     if is_odd.any():
@@ -106,20 +111,29 @@ def _draw_spreads(ax: Axes, runs: DataFrame, axis: str, title: str) -> None:
     ax.set_xlabel(title)
 
 
-def _draw_correlations(ax: Axes, correlation: Floats) -> None:
+def _draw_correlations(ax: Axes, intensities: DataFrame, n_runs: int, n_features: int) -> None:
+    """Draw them for a study of this size, of which `intensities` may already be a sample."""
+    rows = correlated_features(len(intensities))
+    columns = correlated_runs(intensities.shape[1])
+    correlation = _correlations(intensities.to_numpy()[np.ix_(rows, columns)])
     colours = require("matplotlib", "plot").colormaps["viridis"].with_extremes(bad=UNASSIGNED)
     limits = {"vmin": np.nanmin(correlation, initial=0.9), "vmax": 1}
     image = ax.imshow(correlation, colours, aspect="auto", interpolation="nearest", **limits)
-    ax.set(xlabel="the same runs, in the same order", xticks=[])
+    image.set_extent((-0.5, n_runs - 0.5, n_runs - 0.5, -0.5))
+    label = "the same runs, in the same order"
+    if len(columns) < n_runs:
+        label = f"{len(columns):,} of the same runs, at even steps"
+    if len(rows) == MOST_FEATURES < n_features:
+        label += f"\nover a random sample of {MOST_FEATURES:,} features"
+    ax.set(xlabel=label, xticks=[])
     if np.isnan(correlation).all():
         ax.text(0.5, 0.5, "no intensities to correlate", ha="center", transform=ax.transAxes)
     else:
         ax.figure.colorbar(image, ax=ax, label="correlation of log intensities")
 
 
-def _correlations(intensities: DataFrame) -> Floats:
+def _correlations(values: Floats) -> Floats:
     """Return the correlation of each two runs over the features that they share, or NaN."""
-    values = intensities.to_numpy()[thinned(np.arange(len(intensities)), _MOST_FEATURES)]
     logs = np.log(np.where(values > 0, values, 1))
     seen = (values > 0).astype(float)
     # Entry (i, j) of each of these is a sum for run i, over the features that it shares with run j.

@@ -185,6 +185,18 @@ def test_the_picture_of_quality_says_when_there_is_nothing_to_correlate(n_runs):
     assert figure.axes[3].texts[0].get_text() == "no intensities to correlate"
 
 
+def test_the_picture_of_quality_says_when_it_correlates_a_sample(monkeypatch):
+    monkeypatch.setattr("skda._core.correlated._MOST_RUNS", 3)
+    monkeypatch.setattr("skda.plot._runs._MOST_BARS", 3)
+    matcher = PeakMatcher().fit(study(5, 200))
+    matched, _, _, alike = plot.run_quality(matcher).axes[:4]
+    np.testing.assert_allclose(matched.patches[0].get_data().values, matcher.runs_.share_matched)
+    expected = np.log(matcher.intensities_.iloc[:, [0, 2, 4]]).corr()
+    np.testing.assert_allclose(alike.images[0].get_array(), expected)
+    assert alike.get_xlabel() == "3 of the same runs, at even steps"
+    assert alike.get_ylim() == (4.5, -0.5)
+
+
 def test_matches_are_counted_up_to_each_q_value(peaks):
     matcher = PeakMatcher().fit(peaks)
     q_values = matcher.q_values_
@@ -194,3 +206,5 @@ def test_matches_are_counted_up_to_each_q_value(peaks):
     assert counts[-1] == np.sum(matcher.labels_ >= 0)
     n_kept = np.sum(q_values <= np.nanmedian(q_values))
     assert f": {n_kept:,} of {counts[-1]:,} peaks" in ax.get_legend().get_texts()[0].get_text()
+    twice = plot.match_counts(matcher, counts=2 * pd.Series(q_values).value_counts())
+    assert twice.lines[0].get_ydata().tolist() == (2 * counts).tolist()
