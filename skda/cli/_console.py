@@ -26,12 +26,17 @@ class Console:
     def __init__(self, command: str, flags: Mapping[str, str]) -> None:
         self.is_terminal = sys.stderr.isatty()
         self.notes: list[str] = []
-        self.warnings: list[str] = []
         self.left_out: dict[str, int] = {}
         self.opening: list[str] = []  # printed before the notes and the summary
         self.summary: list[str] = []
+        self._warnings: dict[str, None] = {}  # in order, and quick to search
         self._command = command
         self.flags = flags
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings so far, each once."""
+        return list(self._warnings)
 
     def spell(self, message: str) -> str:
         """Return a message on one line, with the options of functions spelled as flags."""
@@ -58,12 +63,12 @@ class Console:
     def step(self, title: str) -> Iterator[None]:
         """On a terminal, show what is being done for as long as it takes."""
         if self.is_terminal:
-            _write(sys.stderr, f"{title} ...\r")
+            write(sys.stderr, f"{title} ...\r")
         try:
             yield
         finally:
             if self.is_terminal:
-                _write(sys.stderr, " " * (len(title) + 4) + "\r")
+                write(sys.stderr, " " * (len(title) + 4) + "\r")
 
     @contextmanager
     def catching_warnings(self) -> Iterator[None]:
@@ -82,20 +87,18 @@ class Console:
 
     def warn(self, message: str) -> None:
         """Report a warning, once."""
-        line = self.spell(message)
-        if line not in self.warnings:
-            self.warnings.append(line)
+        self._warnings[self.spell(message)] = None
 
     def note(self, message: str) -> None:
         """Report a choice that was made for the user, unless a warning already does."""
         line = self.spell(message)
-        if line not in self.warnings:
+        if line not in self._warnings:
             self.notes.append(line)
 
     def retract(self, words: str) -> None:
         """Drop the notes and warnings with these words, which a later step has made untrue."""
         self.notes = [line for line in self.notes if words not in line]
-        self.warnings = [line for line in self.warnings if words not in line]
+        self._warnings = {line: None for line in self._warnings if words not in line}
 
     def take_report(self, attrs: Mapping[str, Any]) -> None:
         """Take over what a reader assumed and left out."""
@@ -126,16 +129,16 @@ class Console:
     def tell(self, line: str) -> None:
         """On a terminal, say something now that is no part of the result."""
         if self.is_terminal:
-            _write(sys.stderr, f"\r{line}\n")
+            write(sys.stderr, f"\r{line}\n")
 
     def say(self, line: str) -> None:
         """Print a line of the result now."""
-        _write(sys.stdout, line + "\n")
+        write(sys.stdout, line + "\n")
 
     def finish(self) -> None:
         """Print what was kept back."""
         for line in self.warnings:
-            _write(sys.stderr, f"warning: {line}\n")
+            write(sys.stderr, f"warning: {line}\n")
         for line in self.opening:
             self.say("".join(c if c.isprintable() else " " for c in line))
         for note in self.notes[:_MOST_NOTES]:
@@ -147,7 +150,7 @@ class Console:
 
     def fail(self, message: str) -> None:
         """Print the one line of a failure."""
-        _write(sys.stderr, f"skda {self._command}: error: {self.spell(message)}\n")
+        write(sys.stderr, f"skda {self._command}: error: {self.spell(message)}\n")
 
 
 def count(number: int, noun: str) -> str:
@@ -170,7 +173,7 @@ def _one_line(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text).strip()
 
 
-def _write(stream: TextIO, text: str) -> None:
+def write(stream: TextIO, text: str) -> None:
     """Write, whatever the stream's encoding, and even if its reader has gone, as `head` does."""
     encoding = stream.encoding or "utf-8"
     try:

@@ -1,19 +1,18 @@
-"""Run a command, and turn whatever stops it into one line and an exit status."""
+"""The entry to the `skda` command."""
 
-import gc
 import os
-import signal
+import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from importlib import import_module
+from collections.abc import Sequence
+from itertools import takewhile
 
-from skda._core.extras import require
-from skda._core.messages import message_of
 from skda.cli._console import Console
+from skda.cli._job import describe_error, describe_stop, run_job, stopped_status
+from skda.cli._launcher import Launch, advice, are_jobs_separate, find_launch, is_from_a_script
 from skda.cli._output import Output
-from skda.cli._parser import parse
-from skda.cli._signals import stop_signals
+from skda.cli._parser import Exit, try_to_parse
+from skda.cli._ranks import run_on_ranks
+from skda.cli._signals import Stops
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,13 +21,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     Parameters
     ----------
     argv : list of str, optional
-        The arguments after `skda`. By default, those of the process.
+        The arguments after `skda`. By default, those of the process. With `--mpi` among them,
+        every rank must make this call.
 
     Returns
     -------
     int
-        The exit status: 0, 1 for a fault in a file or a setting, or 128 plus the number of a
-        signal. `--help`, `--version` and a mistake in the flags raise SystemExit.
+        The exit status: 0, 1 for a fault in a file or a setting, 2 if a launcher started
+        several ranks without `--mpi`, or 128 plus the number of a signal. `--help`, `--version`
+        and a mistake in the flags raise SystemExit.
 
     Examples
     --------
@@ -36,63 +37,48 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         status = main(["patterns", "egf.csv", "-o", "results"])
     """
-    arguments, flags = parse(argv)
-    console = Console(arguments.command, flags)
-    with stop_signals() as received:
-        output = None if arguments.output is None else Output(arguments, received)
-        try:
-            with console.catching_warnings():
-                _run(arguments, console, output, is_process=argv is None)
-            console.finish()
-        except BaseException as error:
-            # An interrupt that lands in an import or a compilation comes out as another error.
-            if received or isinstance(error, KeyboardInterrupt):
-                if output and output.is_written:
-                    console.fail("the command was stopped, but the whole result was written.")
-                else:
-                    console.fail("the command was stopped, and nothing was written.")
-                signal_number = received[0] if received else signal.SIGINT
-                return 128 + signal_number  # as shells report a process that a signal ended
-            if not isinstance(error, ValueError | OSError | ImportError | MemoryError):
-                raise
-            console.fail(_describe(error))
-            return 1
-    return 0
-
-
-def _run(arguments: Namespace, console: Console, output: Output | None, is_process: bool) -> None:
+    is_process = argv is None
     if is_process:
         # Apple's Accelerate cannot be limited once it is loaded, and would fight our own threads.
         os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
-    with console.step("Starting"), _without_collecting(for_good=is_process):
-        if output is not None:
-            output.check()
-            for library in ("pandas", "pyarrow", "matplotlib"):
-                require(library, "cli")
-        command = import_module(f"skda.cli._{arguments.command}")
-        # This loads numba, which `--help` and a mistake in the flags should not wait for.
-        from skda.cli._compiling import announcing_compilation
-    with announcing_compilation(console.tell):
-        command.run(arguments, console, output)
+    words = list(sys.argv[1:] if argv is None else argv)
+    # Ranks that share a job must meet even if one of them has a mistake in its flags.
+    if "--mpi" in takewhile("--".__ne__, words):
+        return run_on_ranks(words, is_process)
+
+    # A program that gives its own arguments has chosen them for its rank.
+    launch = find_launch() if is_process and not are_jobs_separate() else Launch()
+    is_repeated = launch.is_one_of_several and not is_from_a_script()
+    parsed = try_to_parse(words)
+    if isinstance(parsed, Exit):
+        parsed.leave(launch if is_repeated else Launch())
+    arguments, flags = parsed
+    console = Console(arguments.command, flags)
+    if is_repeated:
+        if launch.speaks:
+            cause = "a launcher started several ranks, and each would repeat the whole job. "
+            console.fail(cause + advice(arguments.command))
+        launch.let_the_speaker_finish()
+        return 2
+    return _run_alone(arguments, console, launch, is_process)
 
 
-@contextmanager
-def _without_collecting(*, for_good: bool) -> Iterator[None]:
-    """Spare the garbage collector the many objects of imports, none of which is garbage."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if for_good:
-            gc.freeze()
-        if was_on:
-            gc.enable()
-
-
-def _describe(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return f"out of memory. {error}"
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}." if error.filename else error.strerror
-    return message_of(error)
+def _run_alone(arguments: Namespace, console: Console, launch: Launch, is_process: bool) -> int:
+    stops = Stops()
+    output = None if arguments.output is None else Output(arguments, stops.check)
+    if output and launch.is_one_of_several:
+        cause = "A launcher started several ranks, and another may have written it. "
+        output.advice = cause + advice(arguments.command) + " " + output.advice
+    with stops.listening():
+        try:
+            with stops.raising():
+                run_job(arguments, console, output, is_process)
+                console.finish()
+        except BaseException as error:
+            status = stopped_status(error, stops)
+            message = describe_stop(output) if status else describe_error(error)
+            if message is None:
+                raise
+            console.fail(message)
+            return status or 1
+    return 0

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from skda._backend import Backend
 from skda._core.messages import option, subject
 from skda._core.typing import DataFrame, Series
 from skda.cli._console import Console
@@ -10,14 +11,16 @@ from skda.io import Study
 _MOST_LISTED = 40  # columns in a message
 
 
-def choose_names(arguments: Namespace, study: Study, console: Console) -> Series | None:
+def choose_names(
+    arguments: Namespace, study: Study, console: Console, backend: Backend
+) -> Series | None:
     """Return each peak's name, or None to match without names."""
     if arguments.identity == "none":
         return None
     if arguments.identity != "auto":
         column = _find(arguments, "identity", arguments.identity, study.peaks)
         names = study.names(column)
-        if (names == "").all():
+        if all(backend.gather((names == "").all())):
             raise ValueError(
                 subject("identity") + f" names the column {column!r}, but it is blank for every "
                 "peak. Choose another, or give " + option("identity", "none") + "."
@@ -34,13 +37,18 @@ def choose_names(arguments: Namespace, study: Study, console: Console) -> Series
     return study.sequences
 
 
-def choose_keep_apart(arguments: Namespace, peaks: DataFrame, console: Console) -> list[str] | None:
+def choose_keep_apart(
+    arguments: Namespace, peaks: DataFrame, console: Console, backend: Backend
+) -> list[str] | None:
     """Return the columns whose different values must never match."""
     if arguments.keep_apart == ["none"]:
         return None
     columns = [_find(arguments, "keep_apart", name, peaks) for name in arguments.keep_apart or ()]
     is_ignored = dict(arguments.columns or ()).get("faims", "") is None
-    n_voltages = peaks["faims"].nunique() if "faims" in peaks and not is_ignored else 0
+    voltages = (
+        set(peaks["faims"].dropna().unique()) if "faims" in peaks and not is_ignored else set()
+    )
+    n_voltages = len(set().union(*backend.gather(voltages)))
     if n_voltages > 1 and "faims" not in columns:
         columns.append("faims")
         console.note(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.messages import option
 from skda.cli._console import Console, count
 from skda.cli._match_kept import Kept
@@ -14,11 +15,11 @@ _MOST_PPM = 100  # a wider tolerance is given in Da, if the error does not grow 
 
 
 def summarise(
-    matcher: PeakMatcher, kept: Kept, max_q: float | None, console: Console
+    matcher: PeakMatcher, kept: Kept, max_q: float | None, console: Console, backend: Backend
 ) -> dict[str, Any]:
     """Add the summary to the console, and return its figures."""
-    n_peaks = len(kept.labels)
-    n_matched = np.count_nonzero(kept.labels >= 0)
+    n_peaks = int(kept.runs["n_peaks"].sum())
+    n_matched = int(kept.runs["n_matched"].sum())
     n_runs = len(kept.runs)
     n_features = len(kept.features)
     n_cells = n_features * n_runs
@@ -33,14 +34,14 @@ def summarise(
             _describe_false_matches(kept),
             f"In the table of features by runs, {empty_share:.1%} of the cells are empty.",
         )
-    of_names = _summarise_names(kept, matcher.contradiction_rate_, console)
+    of_names = _summarise_names(kept, matcher.contradiction_rate_, console, backend)
     if not n_features:
         console.note(
             "there is no feature, and consensusXML cannot be empty. So features.consensusXML has "
             "each peak as an element of its own."
         )
 
-    n_doubtful = 0 if max_q is None else np.count_nonzero(matcher.q_values_ > max_q)
+    n_doubtful = 0 if max_q is None else backend.sum(np.count_nonzero(matcher.q_values_ > max_q))
     if matcher.min_run_share is None:
         reason = "matches no other peak"
     else:
@@ -85,11 +86,13 @@ def _describe_false_matches(kept: Kept) -> str:
     return f"{rate}. peaks.csv has a q-value for each match."
 
 
-def _summarise_names(kept: Kept, contradiction_rate: float, console: Console) -> dict[str, Any]:
+def _summarise_names(
+    kept: Kept, contradiction_rate: float, console: Console, backend: Backend
+) -> dict[str, Any]:
     if kept.identities is None:
         return {"n_measured_names": 0, "n_transferred_names": 0, "contradiction_rate": None}
-    n_transferred = np.count_nonzero(kept.is_transferred)
-    n_measured = int(np.count_nonzero(kept.identities) - n_transferred)
+    n_transferred = backend.sum(np.count_nonzero(kept.is_transferred))
+    n_measured = int(backend.sum(np.count_nonzero(kept.identities)) - n_transferred)
     console.summarise(
         f"A name was measured for {count(n_measured, 'peak')}, and transferred to "
         f"{n_transferred:,} more."

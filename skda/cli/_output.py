@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -25,17 +25,21 @@ NAMES = {name: (*command.TABLES, *command.PICTURES, REPORT) for name, command in
 
 
 class Output:
-    """Files are written to a hidden folder on the same disk, and then renamed into place."""
+    """Files are written to a hidden folder on the same disk, and then renamed into place.
 
-    def __init__(self, arguments: Namespace, signals_received: list[int]) -> None:
+    `confirm` is called when all are written, and raises if the command is to stop after all.
+    """
+
+    def __init__(self, arguments: Namespace, confirm: Callable[[], None]) -> None:
         self.folder: Path = arguments.output
         self.set_aside: dict[str, tuple[str, str]] = {}  # each file's new name, and the cause
         self.is_written = False
+        self.advice = "Give --force to replace it, or another folder as -o."  # if a file exists
         self._target = Path(os.path.realpath(self.folder))
         self._names = (*NAMES[arguments.command], RECORD)
         self._force = arguments.force
         self._inputs = _input_paths(arguments)
-        self._signals_received = signals_received
+        self._confirm = confirm
 
     def check(self) -> None:
         """Refuse a folder that the result could not go to."""
@@ -58,8 +62,7 @@ class Output:
             for path in new.iterdir():
                 with path.open("r+b") as stream:
                     os.fsync(stream.fileno())  # a full disk may show only now
-            if self._signals_received:  # some libraries swallow the interrupt
-                raise KeyboardInterrupt
+            self._confirm()
             self._check_clashes(os.listdir(new))
             renames = self._plan_renames(new, old)
             with undisturbed():
@@ -101,9 +104,7 @@ class Output:
                     f"{path}: {what} has the name of an output. Give another folder as -o."
                 )
             if not self._force:
-                raise ValueError(
-                    f"{path}: the file exists. Give --force to replace it, or another folder as -o."
-                )
+                raise ValueError(f"{path}: the file exists. {self.advice}")
 
     def _is_input(self, path: Path) -> bool:
         inputs = filter(os.path.exists, self._inputs)

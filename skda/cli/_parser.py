@@ -1,15 +1,20 @@
 """Parse the command line."""
 
 import glob
+import io
 import os
 import re
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from skda import __version__
+from skda.cli._console import write
 from skda.cli._flags import COMMANDS
+from skda.cli._launcher import Launch
 
 
 class _Parser(ArgumentParser):
@@ -20,6 +25,31 @@ class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         line = re.sub(r"\s+", " ", message)
         self.exit(2, f"{self.prog}: error: {line}. See '{self.prog} --help'.\n")
+
+
+class Exit(NamedTuple):
+    """What `--help`, `--version` or a mistake in the flags prints, and the status that it gives."""
+
+    status: int
+    text: str
+
+    def leave(self, launch: Launch) -> NoReturn:
+        """Print the text, on one rank if there are several, and exit."""
+        if launch.speaks:
+            write(sys.stderr if self.status else sys.stdout, self.text)
+        if self.status:
+            launch.let_the_speaker_finish()
+        raise SystemExit(self.status)
+
+
+def try_to_parse(words: Sequence[str]) -> tuple[Namespace, dict[str, str]] | Exit:
+    """Return what `parse` does, or else how it would have ended the command."""
+    printed = io.StringIO()
+    try:
+        with redirect_stdout(printed), redirect_stderr(printed):
+            return parse(words)
+    except SystemExit as stop:
+        return Exit(int(stop.code or 0), printed.getvalue())
 
 
 def parse(argv: Sequence[str] | None) -> tuple[Namespace, dict[str, str]]:

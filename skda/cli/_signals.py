@@ -25,17 +25,36 @@ def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
             signal.signal(number, earlier)
 
 
-@contextmanager
-def stop_signals() -> Iterator[list[int]]:
-    """Raise KeyboardInterrupt on each of the signals, and list those that arrive."""
-    received: list[int] = []
+class Stops:
+    """The signals that have asked the command to stop."""
 
-    def stop(number: int, _: Any) -> None:
-        received.append(number)
-        raise KeyboardInterrupt
+    def __init__(self) -> None:
+        self.received: list[int] = []
+        self._is_raising = False
 
-    with _handled_by(stop):
-        yield received
+    def listening(self) -> AbstractContextManager[None]:
+        """Note each signal that arrives in the block."""
+        return _handled_by(self._receive)
+
+    @contextmanager
+    def raising(self) -> Iterator[None]:
+        """Raise KeyboardInterrupt on each signal in the block, and on any that came before it."""
+        self._is_raising = True
+        try:
+            self.check()
+            yield
+        finally:
+            self._is_raising = False
+
+    def check(self) -> None:
+        """Raise KeyboardInterrupt if a signal has come. Some libraries swallow the first one."""
+        if self.received:
+            raise KeyboardInterrupt
+
+    def _receive(self, number: int, _: Any) -> None:
+        self.received.append(number)
+        if self._is_raising:
+            raise KeyboardInterrupt
 
 
 def undisturbed() -> AbstractContextManager[None]:

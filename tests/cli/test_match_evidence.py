@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skda._backend import Backend
 from skda.cli._match_kept import confident_matches
 from skda.datasets import make_lcms_peaks
 from skda.io import read_peaks
@@ -18,7 +19,7 @@ GIVEN = "-o out --force --mz-ppm 10 --rt-tolerance 10 --no-align"
 @pytest.fixture(autouse=True)
 def without_pictures(monkeypatch):
     """Drawing takes most of a small command's time, and test_match.py covers it."""
-    monkeypatch.setattr("skda.cli._match._draw", lambda *_: None)
+    monkeypatch.setattr("skda.cli._match.drawings", lambda *_: [])
 
 
 @pytest.fixture
@@ -88,7 +89,7 @@ def test_a_feature_that_loses_a_peak_loses_what_only_that_peak_gave():
     settings = {"identity": "name", "weighted_centers": True, "mobility_tolerance": 0.1}
     matcher = PeakMatcher(10, 10, align=False, min_run_share=0.5, **settings).fit(peaks)
     matcher.q_values_ = np.array([0, 0, 1, 0, 0, 0, 1, 0, 1, 1])
-    kept = confident_matches(matcher, peaks, 0.5)
+    kept = confident_matches(matcher, peaks, 0.5, Backend())
     assert kept.labels.tolist() == [0, 0, -1, 1, 1, 1, -1, -1, -1, -1]
     assert kept.identities.tolist() == [None, None, "x", "y", "y", "y", *[None] * 4]
     assert np.flatnonzero(kept.is_transferred).tolist() == [4, 5]

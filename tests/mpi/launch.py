@@ -4,11 +4,11 @@ import importlib
 import os
 import pickle
 import shutil
-import signal
 import subprocess
 import sys
 import sysconfig
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +17,19 @@ import pytest
 ROOT = Path(__file__).parents[2]
 
 
-def mpiexec(n_ranks, *arguments, timeout=400):
-    """Run Python on some ranks, with a time limit, and return what they print."""
+@contextmanager
+def start_ranks(n_ranks, *arguments, cwd=ROOT, options=(), within=()):
+    """Yield an mpiexec that runs Python on some ranks, and end it if the block fails.
+
+    `options` are mpiexec's, and `within` is a command that starts it.
+    """
     if sys.platform == "win32":
         pytest.skip("there is no mpich wheel for Windows")
     launcher = shutil.which("mpiexec", path=sysconfig.get_path("scripts")) or "mpiexec"
+    words = [*within, launcher, *options, "-n", n_ranks, sys.executable, *arguments]
     process = subprocess.Popen(
-        [launcher, "-n", str(n_ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)],
-        cwd=ROOT,
+        list(map(str, words)),
+        cwd=cwd,
         env=os.environ | {"PYTHONPATH": str(ROOT)},  # a script then imports this checkout too
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
@@ -33,11 +38,18 @@ def mpiexec(n_ranks, *arguments, timeout=400):
         start_new_session=True,
     )
     try:
-        output, _ = process.communicate(timeout=timeout)
+        yield process
     except BaseException:
-        os.killpg(process.pid, signal.SIGTERM)
+        # A rank that hangs in MPI hears no gentler signal. mpiexec's helpers then kill the ranks.
+        process.kill()
         process.wait()
         raise
+
+
+def mpiexec(n_ranks, *arguments, timeout=400):
+    """Run Python on some ranks, with a time limit, and return what they print."""
+    with start_ranks(n_ranks, "-m", "mpi4py", *arguments) as process:
+        output, _ = process.communicate(timeout=timeout)
     assert process.returncode == 0, output
     return output
 

@@ -23,6 +23,11 @@ def add_to(commands: Any) -> None:
     command.add_files("peak lists: CSV, TSV, xlsx, Parquet, mzTab or featureXML", "+")
     command.add_common()
     add = command.add
+    add(
+        "--mpi",
+        "share the work among the ranks that mpiexec or srun starts, and write one result",
+        dest="backend",
+    )
     tolerance = or_words(positive, "auto")
 
     command.section("matching (a tolerance is three standard deviations; 'auto' measures it)")
