@@ -15,15 +15,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 from skda._backend.base import Backend
 from skda._backend.interrupts import Interrupts
+from skda._backend.parcels import Parcel, make_room, pack, sizes_of, unpack
 from skda._backend.threads import ThreadPool, allowed_cores, count_threads
 
 _Item = TypeVar("_Item")
 
-# MPI counts are 32-bit, so arrays are reduced in pieces. pkl5 does the same for pickled objects.
+# MPI counts are 32-bit, so arrays are reduced and sent in pieces.
 _PIECE_BYTES = 2**28
 _SPINS_BEFORE_SLEEP = 200  # ranks that are in step meet sooner than a sleep would end
 _LONGEST_SLEEP = 0.002  # seconds
@@ -80,7 +80,6 @@ class MPIBackend(Backend):
     ) -> None:
         super().__init__(pool)
         self._communicator = communicator
-        self._objects = pkl5.Intracomm(communicator)
         self._interrupts = interrupts
         self.rank = communicator.Get_rank()
         self.size = communicator.Get_size()
@@ -101,16 +100,20 @@ class MPIBackend(Backend):
             self.has_failed = True
             raise self._out_of_step(purpose)
 
+    def _compare(self, report: Any) -> list[Any]:
+        """Gather what each rank has to say of a roll call that failed."""
+        return list(map(unpack, self._swap([pack(report)] * self.size)))
+
     def _first_error(self, error: BaseException | None) -> BaseException:
         """Return, on every rank, the error of the lowest rank that has one."""
-        reports = self._objects.allgather(None if error is None else _describe(error))
+        reports = self._compare(None if error is None else _describe(error))
         rank = next(rank for rank, report in enumerate(reports) if report)
         kind, message, members = reports[rank]
         return _rebuild(kind, f"On rank {rank}: {message}", members)
 
     def _out_of_step(self, purpose: str) -> RuntimeError:
         """Return, on every rank, an error that names a rank whose call differs from rank 0's."""
-        purposes = self._objects.allgather(purpose)
+        purposes = self._compare(purpose)
         rank = next(rank for rank, other in enumerate(purposes) if other != purposes[0])
         return RuntimeError(
             f"The ranks are out of step: rank 0 is at {purposes[0]}, and rank {rank} at "
@@ -148,21 +151,55 @@ class MPIBackend(Backend):
     def min(self, value: Any) -> Any:
         return self._reduce(value, MPI.MIN)
 
+    # Packing and unpacking can fail, so they are done outside the collective. Making room can too,
+    # so a second roll call follows it.
+
     def gather(self, value: _Item) -> list[_Item]:
+        parcel = pack(value)
         with self._collective("a gather"):
-            return self._objects.allgather(value)
+            received = self._swap([parcel] * self.size)
+        return list(map(unpack, received))
 
     def broadcast(self, value: _Item, root: int = 0) -> _Item:
+        parcel = pack(value) if self.rank == root else []
+        sizes = sizes_of(parcel)
         with self._collective("a broadcast"):
-            return self._objects.bcast(value, root)
+            _wait(self._communicator.Ibcast(sizes, root))
+            parcel = parcel or make_room(sizes)
+            self.roll_call("a transfer")
+            for piece in _pieces(parcel):
+                _wait(self._communicator.Ibcast(piece, root))
+        return unpack(parcel)
 
     def exchange(self, outgoing: Sequence[_Item]) -> list[_Item]:
         # A rank's share for itself is handed over as it is, not copied through MPI.
-        parcels = [None if rank == self.rank else item for rank, item in enumerate(outgoing)]
+        parcels = [pack(None if rank == self.rank else item) for rank, item in enumerate(outgoing)]
         with self._collective("an exchange"):
-            incoming = self._objects.alltoall(parcels)
+            received = self._swap(parcels)
+        incoming = list(map(unpack, received))
         incoming[self.rank] = outgoing[self.rank]
         return incoming
+
+    def _swap(self, outgoing: list[Parcel]) -> list[Parcel]:
+        """Send a parcel to each rank, and return the one from each."""
+        sizes_out = np.array([sizes_of(parcel) for parcel in outgoing])
+        sizes_in = np.empty_like(sizes_out)
+        _wait(self._communicator.Ialltoall(sizes_out, sizes_in))
+        incoming = [make_room(sizes) for sizes in sizes_in]
+        self.roll_call("a transfer")
+        requests = []
+        for rank in range(self.size):
+            requests += [self._communicator.Irecv(piece, rank) for piece in _pieces(incoming[rank])]
+            requests += [self._communicator.Isend(piece, rank) for piece in _pieces(outgoing[rank])]
+        for request in requests:
+            _wait(request)
+        return incoming
+
+
+def _pieces(parcel: Parcel) -> Iterator[memoryview]:
+    for part in parcel:
+        for start in range(0, part.nbytes, _PIECE_BYTES):
+            yield part[start : start + _PIECE_BYTES]
 
 
 def _ranks_on_my_cores(ranks: Backend) -> int:

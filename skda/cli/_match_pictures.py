@@ -30,7 +30,7 @@ class _View(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """What the pictures need of the peaks. Only the first rank's is whole."""
+    """What the pictures need of the peaks."""
 
     overview: _View
     close_view: _View
@@ -41,7 +41,7 @@ class Samples(NamedTuple):
 def collect_samples(
     matcher: PeakMatcher, peaks: DataFrame, kept: Kept, backend: Backend
 ) -> Samples:
-    """Bring to the first rank what it will draw."""
+    """Bring together, from all ranks, what the first will draw."""
     overview = _sample(matcher, peaks, np.ones(len(peaks), bool), backend)
     close_view = overview
     if overview.share < 1 and matcher.n_clusters_:

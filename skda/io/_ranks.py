@@ -1,7 +1,7 @@
 """What lets a reader or a writer work alike in one process and across ranks."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +12,7 @@ from skda.io._libraries import pd
 
 def open_ranks(backend: Any) -> AbstractContextManager[Backend]:
     """Open a backend. One process needs no pool of threads, and opening one would import scipy."""
-    return nullcontext(Backend()) if backend is None else open_backend(backend, n_jobs=1)
+    return open_backend(Backend() if backend is None else backend, n_jobs=1)
 
 
 def open_on_first(path: Path | None, backend: Backend) -> IO[bytes]:

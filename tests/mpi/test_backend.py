@@ -1,4 +1,5 @@
 import signal
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -68,6 +69,35 @@ def fail_between_steps(comm):
         open_with(backend, 1)
 
 
+def fail_in_sending(comm, name):
+    """Let rank 1 run out of memory in one step of sending, in each kind of collective."""
+    from skda._backend import mpi
+
+    def send(collective, *arguments):
+        step = getattr(mpi, name)
+        with open_backend(comm) as backend:
+            # Only the first call fails, so that the error itself can still be sent.
+            faults = [MemoryError("none left")] * (comm.rank == 1) + [mock.DEFAULT] * 99
+            with mock.patch.object(mpi, name, wraps=step, side_effect=faults):
+                getattr(backend, collective)(*arguments)
+
+    root = 1 if name == "pack" else 0
+    calls = [("gather", 1), ("exchange", [1, 2, 3]), ("broadcast", 1, root)]
+    return [error_of(send, *call) for call in calls]
+
+
+def send_arrays(backend):
+    """Say whether more large arrays arrive whole, and writable, than a parcel has parts."""
+
+    def arrays(rank):
+        return [np.full((2, 5000), i + rank, np.float64, order="CF"[i % 2]) for i in range(40)]
+
+    own = arrays(backend.rank)
+    received = [backend.gather(own)[2], backend.exchange([own] * 3)[2], backend.broadcast(own, 2)]
+    are_writable = all(array.flags.writeable for each in received for array in each)
+    return are_writable and all(np.array_equal(each, arrays(2)) for each in received)
+
+
 def rows_by_label(backend):
     """Return the blocks that come of twelve rows, which are dealt to the ranks like cards."""
     numbers = np.arange(12)[backend.rank :: backend.size]
@@ -83,6 +113,9 @@ def rows_by_label(backend):
 def exercise(comm):
     from skda._backend import mpi
 
+    mpi._PIECE_BYTES = 30_000
+    with open_backend(comm) as backend:
+        are_whole = send_arrays(backend)
     mpi._PIECE_BYTES = 64
     with open_backend("mpi") as backend:
         rank = backend.rank
@@ -100,9 +133,12 @@ def exercise(comm):
     seen["n_jobs"] = error_of(open_with, comm, 0 if rank == 2 else 1)
     seen["group"] = fail_in_a_group(comm)
     seen["step"] = error_of(disagree, comm)
+    seen["arrays"] = are_whole
+    seen["sending"] = [fail_in_sending(comm, name) for name in ("pack", "make_room", "unpack")]
     seen["between"] = error_of(fail_between_steps, comm)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
-    seen["interrupts"] = [interrupt_inside(comm, nth_wait) for nth_wait in range(7)]
+    # These are all the waits but that of the last roll call, after which the ranks are free.
+    seen["interrupts"] = [interrupt_inside(comm, nth_wait) for nth_wait in range(23)]
     return seen
 
 
@@ -129,6 +165,7 @@ def test_collectives(ranks):
         assert seen["scalars"] == (3, -0.5, 2)
         assert seen["gather"] == ["from 0", "from 1", "from 2"]
         assert seen["broadcast"] == 2
+        assert seen["arrays"]
         assert seen["exchange"] == [(0, rank), (1, rank), (2, rank)]
         assert seen["divide"] == [("a", 0), ("b", 1), ("c", 2), ("d", 0)]
         assert seen["range"] == ([0, 0, 10][rank], 30)
@@ -145,8 +182,13 @@ def test_steps_that_share_a_backend_hear_of_an_error_between_them(ranks):
     assert [seen["between"] for seen in ranks] == ["ValueError: On rank 1: bad file"] * 3
 
 
+def test_an_error_in_the_middle_of_sending_is_raised_on_all(ranks):
+    for seen in ranks:
+        assert seen["sending"] == [["MemoryError: On rank 1: none left"] * 3] * 3
+
+
 def test_ctrl_c_inside_a_collective_reaches_every_rank(ranks):
-    assert [seen["interrupts"] for seen in ranks] == [[True] * 7] * 3
+    assert [seen["interrupts"] for seen in ranks] == [[True] * 23] * 3
 
 
 def test_the_first_rank_gets_each_labels_rows_in_their_order(ranks):

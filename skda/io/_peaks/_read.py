@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skda._backend import Backend, open_backend
+from skda._backend import Backend
 from skda._core.messages import option
 from skda._core.parameters import check_option
 from skda._core.sources import RECORD
@@ -20,6 +20,7 @@ from skda.io._peaks._join import first_runs, join, join_sequences, record_source
 from skda.io._peaks._shares import Share, read_share
 from skda.io._peaks._study import Study
 from skda.io._peaks._table import Wanted, columns_to_load
+from skda.io._ranks import open_ranks
 from skda.io._report import Report, fault
 from skda.io._tables._read_table import check_format
 from skda.io._tables._table import Request
@@ -131,8 +132,7 @@ def _read(
     for_study: bool,
 ) -> Study:
     report = Report()
-    # One process needs no pool of threads, and opening one would import scipy.
-    with open_backend(Backend() if backend is None else backend, n_jobs=1) as ranks:
+    with open_ranks(backend) as ranks:
         files = check_paths(paths)
         wanted = _check_wanted(columns, rt_unit, other_columns, merge_repeats, for_study)
         sheets, encoding, decimal = check_format(sheets, encoding, decimal)
