@@ -253,7 +253,7 @@ def match_own_files(comm, files):
 def on_ranks(comm, cases, files):
     with (  # so that small tables come in many pieces
         mock.patch("skda.io._tables._blocks._BLOCK", 400),
-        mock.patch("skda.io._tables._parquet._MOST_ROWS_AT_ONCE", 40),
+        mock.patch("skda.io._tables._parquet._MOST_SHARED_ROWS", 40),
         mock.patch("skda.io._tables._table._ROWS_AT_ONCE", 64),
     ):
         results = {name: outcome(*case, comm) for name, case in cases.items()}

@@ -12,7 +12,8 @@ from skda.io._libraries import pa, pc
 from skda.io._tables._header import Header
 from skda.io._tables._table import Request, Table
 
-_MOST_ROWS_AT_ONCE = 2**17  # small beside a table that ranks share
+_MOST_ROWS_AT_ONCE = 2**20  # Arrow's usual size of a row group
+_MOST_SHARED_ROWS = 2**17  # at once, if ranks share the table. Arrow is slower in small steps.
 _BUFFER = 2**20  # bytes, without which Arrow reads a whole row group at once
 
 
@@ -46,6 +47,8 @@ def read_parquet(path: Path, request: Request) -> Table:
         refuse_expansion(path, n_bytes)
 
         as_dictionaries, rows_at_once = _plan_for_text(path, chunks)
+        if request.own_rows:
+            rows_at_once = min(rows_at_once, _MOST_SHARED_ROWS)
         reading = {"read_dictionary": as_dictionaries, "buffer_size": _BUFFER, "pre_buffer": False}
         parts = []
         n_read = 0
