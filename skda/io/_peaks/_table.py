@@ -254,10 +254,9 @@ def is_read_by_runs(
     """Say whether the header alone shows that a column names the runs."""
     if "run" not in roles:
         return False
-    is_doubtful = _may_be_count(table, roles, overrides) or _may_be_source(
-        roles, overrides, program
-    )
-    return not (is_doubtful and may_name_samples(table, program))
+    if _may_be_count(table, roles, overrides) or _may_be_source(roles, overrides, program):
+        return not may_name_samples(table, program)
+    return True
 
 
 def _may_be_count(table: Table, roles: dict[str, int], overrides: Overrides) -> bool:
