@@ -1,12 +1,11 @@
 """Put off Ctrl-C for as long as a rank must not be interrupted."""
 
 import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # each system has some of them
+from skda._core.signals import stop_signals
 
 
 class Interrupts:
@@ -44,13 +43,11 @@ class Interrupts:
     @contextmanager
     def taking_over(self) -> Iterator[None]:
         """Receive the signals that have a handler in Python. They are held at first."""
-        # Python runs the handlers on the main thread, so no other can be interrupted.
-        if threading.current_thread() is threading.main_thread():
-            for number in [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]:
-                handler = signal.getsignal(number)
-                if callable(handler):
-                    self._handlers[number] = handler
-                    signal.signal(number, self._receive)
+        for number in stop_signals():
+            handler = signal.getsignal(number)
+            if callable(handler):
+                self._handlers[number] = handler
+                signal.signal(number, self._receive)
         try:
             yield
         finally:

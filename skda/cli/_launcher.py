@@ -1,8 +1,11 @@
 """Tell from the environment whether mpiexec or srun started this process, without starting MPI."""
 
 import os
+import stat
 import sys
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +21,11 @@ _VARIABLES = (
 )
 # MPICH sets the last for its ranks, but not for its helpers, which srun may have given a PMI_RANK.
 _OF_ONE_RANK = (*(rank for rank, _ in _VARIABLES), "PMIX_RANK", "MPI_LOCALRANKID")
-_TIME_TO_SPEAK = 1  # seconds. Some launchers kill all ranks as soon as one has failed.
+
+# In seconds:
+_TIME_TO_SPEAK = 1  # for the rank that speaks. Some launchers kill all as soon as one has failed.
+_TIME_TO_BE_ENDED = 10  # after which a rank takes it that the one that speaks has not failed
+_TIME_TO_FORWARD = 0.1  # for the launcher to pass a message on
 
 
 class Launch(NamedTuple):
@@ -26,11 +33,23 @@ class Launch(NamedTuple):
 
     is_one_of_several: bool = False
     speaks: bool = True  # one rank does, for them all
+    channel: int | None = None  # the socket on which MPICH's mpiexec listens to this rank
 
-    def let_the_speaker_finish(self) -> None:
-        """Wait a moment before failing, if it is for another rank to say why."""
-        if not self.speaks:
+    def refuse(self, say_why: Callable[[], None], status: int) -> None:
+        """Prepare to fail before the ranks have met, so that one says why and none is left waiting.
+
+        MPICH would let a rank that has not failed wait for this one for ever, unless it is told.
+        """
+        if self.speaks:
+            say_why()
+        elif self.channel is None:
             time.sleep(_TIME_TO_SPEAK)
+        else:
+            time.sleep(_TIME_TO_BE_ENDED)
+            say_why()
+        if self.channel is not None:
+            time.sleep(_TIME_TO_FORWARD)
+            os.write(self.channel, f"cmd=abort exitcode={status}\n".encode())  # as MPI_Abort does
 
 
 def find_launch() -> Launch:
@@ -38,10 +57,19 @@ def find_launch() -> Launch:
     for names in _VARIABLES:
         rank, n_ranks = (os.environ.get(name, "") for name in names)
         if rank.isdecimal() and n_ranks.isdecimal():
-            return Launch(int(n_ranks) > 1, int(rank) == 0)
+            return Launch(True, int(rank) == 0, _channel()) if int(n_ranks) > 1 else Launch()
     # PMIx does not give the number of ranks, so rank 1 is the first to know that there are several.
     rank = os.environ.get("PMIX_RANK", "")
     return Launch(True, int(rank) == 1) if rank.isdecimal() and int(rank) > 0 else Launch()
+
+
+def _channel() -> int | None:
+    # Slurm sets PMI_FD too, but may speak another protocol on it.
+    if "MPI_LOCALRANKID" in os.environ:
+        with suppress(KeyError, ValueError, OSError):
+            descriptor = int(os.environ["PMI_FD"])
+            return descriptor if stat.S_ISSOCK(os.fstat(descriptor).st_mode) else None
+    return None
 
 
 def are_jobs_separate() -> bool:

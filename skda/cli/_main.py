@@ -55,10 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments, flags = parsed
     console = Console(arguments.command, flags)
     if is_repeated:
-        if launch.speaks:
-            cause = "a launcher started several ranks, and each would repeat the whole job. "
-            console.fail(cause + advice(arguments.command))
-        launch.let_the_speaker_finish()
+        cause = "a launcher started several ranks, and each would repeat the whole job. "
+        launch.refuse(lambda: console.fail(cause + advice(arguments.command)), 2)
         return 2
     return _run_alone(arguments, console, launch, is_process)
 

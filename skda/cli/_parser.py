@@ -35,10 +35,10 @@ class Exit(NamedTuple):
 
     def leave(self, launch: Launch) -> NoReturn:
         """Print the text, on one rank if there are several, and exit."""
-        if launch.speaks:
-            write(sys.stderr if self.status else sys.stdout, self.text)
         if self.status:
-            launch.let_the_speaker_finish()
+            launch.refuse(lambda: write(sys.stderr, self.text), self.status)
+        elif launch.speaks:
+            write(sys.stdout, self.text)
         raise SystemExit(self.status)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from skda._core.extras import require
 from skda.cli._console import Console, write
 from skda.cli._job import describe_error, describe_stop, run_job, stopped_status
-from skda.cli._launcher import Launch, find_launch
+from skda.cli._launcher import Launch, find_launch, is_from_a_script
 from skda.cli._output import Output
 from skda.cli._parser import Exit, try_to_parse
 from skda.cli._signals import Stops
@@ -35,6 +35,8 @@ class _Failure(NamedTuple):
 def run_on_ranks(words: Sequence[str], is_process: bool) -> int:
     """Run the command on this rank, and return the status that all ranks return."""
     launch = find_launch()
+    if launch.channel is not None and (not is_process or is_from_a_script()):
+        launch = launch._replace(channel=None)  # whether the job ends is then for the caller to say
     stops = Stops()
     # A rank that left now would keep the others waiting, so for now a signal is only noted.
     with stops.listening():
@@ -44,15 +46,14 @@ def run_on_ranks(words: Sequence[str], is_process: bool) -> int:
         except (ImportError, ValueError) as error:
             if isinstance(parsed, Exit):
                 parsed.leave(launch)
-            if launch.speaks:
-                Console(parsed[0].command, {}).fail(str(error))
-            launch.let_the_speaker_finish()
+            launch.refuse(partial(Console(parsed[0].command, {}).fail, str(error)), 1)
             return 1
         early = _first_exit(_gather(parsed if isinstance(parsed, Exit) else None))
+        is_first = world.Get_rank() == 0
         if early is not None:
-            early.leave(Launch(True, speaks=world.Get_rank() == 0))
+            Exit(early.status, early.text if is_first else "").leave(Launch())
         assert not isinstance(parsed, Exit)
-        return _run(*parsed, world.Get_rank() == 0, stops, is_process)
+        return _run(*parsed, is_first, stops, is_process)
 
 
 def _start_mpi(launch: Launch) -> Any:

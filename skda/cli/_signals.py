@@ -1,23 +1,20 @@
 """Make the signals that end a job unwind it, so that it clears up after itself."""
 
 import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # each system has some of them
+from skda._core.signals import stop_signals
 
 
 @contextmanager
 def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
     before = {}
-    # Python lets only the main thread set a handler.
-    if threading.current_thread() is threading.main_thread():
-        for number in [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]:
-            # A signal that the caller ignores, as nohup does, stays ignored.
-            if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                before[number] = signal.signal(number, handler)
+    for number in stop_signals():
+        # A signal that the caller ignores, as nohup does, stays ignored.
+        if signal.getsignal(number) not in (signal.SIG_IGN, None):
+            before[number] = signal.signal(number, handler)
     try:
         yield
     finally:

@@ -114,7 +114,6 @@ def call(words, folder, patches, *, draws=False):
         if not draws:
             patch.setattr("skda.cli._match.drawings", lambda *_: [])
         patch.setattr("skda.cli._match_pictures._MOST_PEAKS", 1000)
-        patch.setattr("skda.cli._launcher._TIME_TO_SPEAK", 0)
         for name, value in patches.items():
             patch.setattr(name, value)
         with redirect_stdout(out), redirect_stderr(err):
@@ -273,6 +272,14 @@ def test_mpiexec_without_the_flag_gives_one_line(root, tmp_path):
         output, _ = process.communicate(timeout=60)
     assert (process.returncode, output.count("\n"), tree(tmp_path)) == (2, 1, {})
     assert "Give --mpi" in output
+
+
+def test_ranks_that_have_the_flag_do_not_wait_for_one_that_lacks_it(root, tmp_path):
+    words = ["-m", "skda", *command(root, "plain")]
+    second = [":", "-n", 1, sys.executable, *words, "--mpi"]
+    with start_ranks(1, *words, *second, cwd=tmp_path) as process:
+        output, _ = process.communicate(timeout=60)
+    assert (process.returncode, output.count("\n"), tree(tmp_path)) == (2, 1, {})
 
 
 def test_a_signal_to_mpiexec_ends_all_ranks_with_one_line(tmp_path):
