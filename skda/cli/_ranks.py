@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -59,7 +60,10 @@ def run_on_ranks(words: Sequence[str], is_process: bool) -> int:
 def _start_mpi(launch: Launch) -> Any:
     """Return the communicator of all ranks, or say why there is none."""
     try:
-        world = require("mpi4py.MPI", "mpi").COMM_WORLD
+        with warnings.catch_warnings():
+            # Every rank would give this guess at what is checked below.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            world = require("mpi4py.MPI", "mpi").COMM_WORLD
     except RuntimeError as error:
         cause = str(error).partition("\n")[0]
         raise ImportError(
