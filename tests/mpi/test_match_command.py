@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -105,11 +106,12 @@ def tree(folder):
     return {p.relative_to(folder): p.is_file() and p.read_bytes() for p in folder.rglob("*")}
 
 
-def call(words, folder, patches, *, draws=False):
+def call(words, folder, patches, *, draws=False, is_terminal=False):
     """Run the command in a folder. Return its status, what it printed, and the folder's files."""
     folder.mkdir(exist_ok=True)
     out = io.StringIO()
     err = io.StringIO()
+    err.isatty = lambda: is_terminal
     with pytest.MonkeyPatch.context() as patch, chdir(folder):
         if not draws:
             patch.setattr("skda.cli._match.drawings", lambda *_: [])
@@ -193,6 +195,7 @@ def run_cases(comm, root):
     seen["bug"] = call(words, folder, bug if comm.rank == 2 else {})
     for name, case in REFUSALS.items():
         seen["refused", name] = call([*command(root, case), "--mpi"], folder, {})
+    seen["terminal"] = call(words, root / f"terminal {comm.rank}", {}, is_terminal=True)
     return seen
 
 
@@ -249,6 +252,12 @@ def test_a_fault_on_one_rank_ends_all_with_one_line_and_changes_nothing(ranks, n
     assert err.endswith(message)
     assert files == ranks[0]["no feature"][3]
     assert [seen[name] for seen in ranks[1:]] == [(status, "", "", {})] * (N_RANKS - 1)
+
+
+def test_only_the_first_rank_shows_progress(ranks):
+    first, *others = (seen["terminal"][2] for seen in ranks)
+    assert re.search(r"Reading.*100%.*Writing", first, re.DOTALL)
+    assert others == [""] * (N_RANKS - 1)
 
 
 def test_an_unexpected_exception_gives_one_traceback(ranks):
