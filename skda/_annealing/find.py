@@ -3,15 +3,24 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from skda._annealing.free_count import Outcome, anneal
+from skda._annealing.free_count import anneal
 from skda._annealing.model import cluster_means, renumber
 from skda._annealing.pieces import find_pieces
-from skda._annealing.slabs import FEWEST_SLABS, Rows, balance, choose_cuts, deal, join, slice_rows
+from skda._annealing.slabs import (
+    FEWEST_SLABS,
+    Rows,
+    balance,
+    choose_cuts,
+    deal,
+    find_slabs,
+    join,
+    rows_by_slab,
+)
 from skda._annealing.widths import Widths
 from skda._backend import Backend
 from skda._core.typing import Array, Floats, Indices, Records
@@ -20,6 +29,9 @@ from skda._kernels.annealing.stability import NATURAL_TEMPERATURE
 _GAP = 2.0  # widths. No cluster spans an empty gap of six standard deviations.
 # A cluster this many widths from a cut has lost no member to it. The usual cutoff is a little less.
 _SEAM_MARGIN = 2.5
+# Slabs are annealed in waves, so that only a part of the rows is ever copied.
+_MOST_WAVES = 16  # each passes over all the rows to find its own
+_WAVE_SLABS = 12  # the fewest for each thread, or threads would wait for the last one
 
 
 class Clusters(NamedTuple):
@@ -55,6 +67,14 @@ class _Slab(NamedTuple):
     work: float
 
 
+class _Cooling(NamedTuple):
+    """What a slab adds to the history."""
+
+    history: Records
+    entropy: float
+    weight: float
+
+
 def gather_clusters(parts: list[Part], backend: Backend) -> Clusters:
     """Return the clusters of all ranks' parts."""
     found = list(chain(*backend.gather([part.clusters for part in parts])))
@@ -70,40 +90,82 @@ def anneal_slabs(
 
     The rows must be float64, with positive weights.
     """
-    axis, cuts = choose_cuts(rows.X, rules.widths, rules.fewest_slabs, backend)
+    parts: list[Part] = []
+    history = anneal_in_waves(rows.X, rows.take, rules, backend, progress, parts.extend)
+    return parts, history
+
+
+def anneal_in_waves(
+    X: Floats,
+    take: Callable[[Indices], Rows],
+    rules: Rules,
+    backend: Backend,
+    progress: Callable[[float], None],
+    collect: Callable[[list[Part]], None],
+) -> Records:
+    """Anneal the rows at X, which `take` makes by their numbers. Return the history of the whole.
+
+    After each wave, every rank hands the slabs and seams that it has finished to `collect`.
+    """
+    axis, cuts = choose_cuts(X, rules.widths, rules.fewest_slabs, backend)
+    slab_of_row = find_slabs(X, rules.widths, axis, cuts, backend)
     prepare = partial(_prepare, rules, axis)
     n_slabs = len(cuts) + 1
 
-    # A slab's work shows only once its points are together, so slabs are first dealt by count.
-    shares = slice_rows(rows, rules.widths.flatten_axis(rows.X[:, axis], axis), cuts)
-    owner = balance({index: len(share.X) for index, share in shares.items()}, n_slabs, backend)
-    held = deal(shares, owner, backend)
-    del shares
-    slabs = dict(backend.imap(lambda index: (index, prepare(held.pop(index))), list(held)))
-    owner = balance({index: slab.work for index, slab in slabs.items()}, n_slabs, backend)
-    slabs = {index: slab for index, (slab,) in deal(slabs, owner, backend).items()}
-
-    def anneal_slab(index: int) -> tuple[Part, dict[int, Rows], Outcome]:
-        part, outcome = _anneal(rules, slabs[index], backend)
+    def anneal_slab(item: tuple[int, _Slab]) -> tuple[Part, dict[int, Rows], _Cooling]:
+        index, slab = item
+        part, cooling = _anneal(rules, slab, backend)
         edges = {cut: cuts[cut] for cut in (index - 1, index) if 0 <= cut < len(cuts)}
         part, seams = _give_up_edges(part, rules.widths, axis, edges)
-        return part, seams, outcome
+        return part, seams, cooling
 
-    parts = []
-    histories = []
+    def anneal_seam(edges: list[Rows]) -> Part:
+        part, _ = _anneal(rules, prepare(edges), backend)
+        return part._replace(is_seam=True)
+
+    coolings = []
     released = defaultdict(list)
-    for part, seams, outcome in backend.imap(anneal_slab, list(slabs)):
-        parts.append(part)
-        histories.append((outcome.history, outcome.entropy))
-        for cut, edge in seams.items():
-            released[cut].append(edge)
-        progress(0.9 * len(parts) / len(slabs))
+    for wave in _waves(n_slabs, backend):
+        members = rows_by_slab(slab_of_row, wave)
+        slabs, owner = _deal_slabs(members, take, prepare, n_slabs, backend)
+        parts = []
+        for part, seams, cooling in backend.imap(anneal_slab, slabs.items()):
+            parts.append(part)
+            coolings.append(cooling)
+            for cut, edge in seams.items():
+                released[cut].append(edge)
+            progress(0.9 * (wave.start + len(wave) * len(parts) / len(slabs)) / n_slabs)
 
-    held = deal({cut: join(edges) for cut, edges in released.items()}, owner, backend)
-    for part, _ in backend.imap(lambda seam: _anneal(rules, prepare(seam), backend), held.values()):
-        parts.append(part._replace(is_seam=True))
-    everyone = list(chain(*backend.gather(histories)))
-    return parts, _add_histories(everyone, backend.sum(rows.weight.sum()))
+        # The cut after the wave's last slab waits for the next wave.
+        ready = {cut: join(released.pop(cut)) for cut in list(released) if cut < wave.stop - 1}
+        parts += backend.map(anneal_seam, deal(ready, owner, backend).values())
+        collect(parts)
+    return _add_histories(list(chain(*backend.gather(coolings))))
+
+
+def _waves(n_slabs: int, backend: Backend) -> list[range]:
+    """Divide the slabs into stretches that are annealed one after another."""
+    n_threads = backend.sum(backend.n_threads)
+    n_waves = int(np.clip(n_slabs // (_WAVE_SLABS * n_threads), 1, _MOST_WAVES))
+    edges = [n_slabs * wave // n_waves for wave in range(n_waves + 1)]
+    return [range(first, end) for first, end in pairwise(edges)]
+
+
+def _deal_slabs(
+    members: dict[int, Indices],
+    take: Callable[[Indices], Rows],
+    prepare: Callable[[list[Rows]], _Slab],
+    n_slabs: int,
+    backend: Backend,
+) -> tuple[dict[int, _Slab], Indices]:
+    """Bring each slab's `members` together on one rank. Return this rank's, and all the owners."""
+    # A slab's work shows only once its points are together, so slabs are first dealt by count.
+    owner = balance({index: len(rows) for index, rows in members.items()}, n_slabs, backend)
+    shares = backend.imap(lambda index: (index, take(members[index])), members)
+    held = deal(dict(shares), owner, backend)
+    slabs = dict(backend.imap(lambda index: (index, prepare(held.pop(index))), list(held)))
+    owner = balance({index: slab.work for index, slab in slabs.items()}, n_slabs, backend)
+    return {index: slab for index, (slab,) in deal(slabs, owner, backend).items()}, owner
 
 
 def _prepare(rules: Rules, axis: int, shares: list[Rows]) -> _Slab:
@@ -117,7 +179,7 @@ def _prepare(rules: Rules, axis: int, shares: list[Rows]) -> _Slab:
     return _Slab(rows.take(order), start, work)
 
 
-def _anneal(rules: Rules, slab: _Slab, backend: Backend) -> tuple[Part, Outcome]:
+def _anneal(rules: Rules, slab: _Slab, backend: Backend) -> tuple[Part, _Cooling]:
     X, weight, _ = slab.rows
     flat = rules.widths.flatten(X)
     outcome = anneal(flat, weight, slab.start, rules.cutoff, rules.min_size, backend)
@@ -126,7 +188,8 @@ def _anneal(rules: Rules, slab: _Slab, backend: Backend) -> tuple[Part, Outcome]
     if rules.refine is not None:
         label, details = rules.refine(slab.rows, label)
     clusters = Clusters(*cluster_means(X, weight, label, label.max() + 1))
-    return Part(slab.rows, label, clusters, details), outcome
+    cooling = _Cooling(outcome.history, outcome.entropy, weight.sum())
+    return Part(slab.rows, label, clusters, details), cooling
 
 
 def _give_up_edges(
@@ -153,14 +216,15 @@ def _give_up_edges(
     return Part(rows, renumber(label, kept), clusters, details), seams
 
 
-def _add_histories(histories: list[tuple[Records, float]], total_weight: float) -> Records:
+def _add_histories(coolings: list[_Cooling]) -> Records:
     """Add up the slabs' histories, which end on the same rung but may start on different ones."""
-    total = max((history for history, _ in histories), key=len).copy()
+    total = max((cooling.history for cooling in coolings), key=len).copy()
+    total_weight = sum(cooling.weight for cooling in coolings)
     temperature = total["temperature"]
     weighting = np.maximum(temperature, NATURAL_TEMPERATURE)
     total["n_clusters"] = 0
     total["free_energy"] = weighting * total_weight * np.log(total_weight)  # masses to weights
-    for history, entropy in histories:
+    for history, entropy, _ in coolings:
         # Above its own first rung, a slab stays as it is on that rung.
         rungs = np.arange(len(history) - len(total), len(history))
         own = history[np.maximum(rungs, 0)]

@@ -10,9 +10,10 @@ import numpy as np
 
 from skda._annealing.pieces import canonical_order, group_by
 from skda._annealing.widths import Widths
-from skda._backend import Backend
+from skda._backend import Backend, row_blocks
 from skda._core.sampling import hash_rows
 from skda._core.typing import Floats, Indices
+from skda._kernels.annealing.pieces import count_cuts_below
 
 _Parcel = TypeVar("_Parcel")
 
@@ -22,6 +23,7 @@ _MOST_SLAB_POINTS = 24576  # so that a slab stays in cache
 _THINNEST = 8.0  # widths. Thin slabs spread a small data set over the ranks.
 _THICKEST = 32.0  # widths. Slabs are made this thick where they can be, to spend less on seams.
 _SAMPLES_A_SLAB = 64  # slabs are then equal to about an eighth
+_BLOCK_ROWS = 2**15  # a task for a thread, whose temporaries stay in cache
 
 
 class Rows(NamedTuple):
@@ -78,7 +80,10 @@ def choose_cuts(X: Floats, widths: Widths, fewest: int, backend: Backend) -> tup
     slab_points = int(
         np.clip(backend.sum(len(X)) // fewest, _FEWEST_SLAB_POINTS, _MOST_SLAB_POINTS)
     )
-    sample = np.concatenate(backend.gather(_sample(X, slab_points // _SAMPLES_A_SLAB)))
+    one_in = slab_points // _SAMPLES_A_SLAB
+    by_block = backend.map(lambda rows: _sample(X[rows], one_in), row_blocks(len(X), _BLOCK_ROWS))
+    own_sample = _sample(np.concatenate([X[:0], *by_block]), 1)
+    sample = np.concatenate(backend.gather(own_sample))
     sample = np.sort(widths.flatten(_sample(sample, 1)), axis=0)
     if len(sample) < 2 * _SAMPLES_A_SLAB:
         return 0, np.empty(0)
@@ -99,11 +104,26 @@ def choose_cuts(X: Floats, widths: Widths, fewest: int, backend: Backend) -> tup
     return axis, np.array(cuts)
 
 
-def slice_rows(rows: Rows, along: Floats, cuts: Floats) -> dict[int, Rows]:
-    """Divide rows among the slabs by their coordinate `along` the axis."""
-    order, start = group_by(np.searchsorted(cuts, along), len(cuts) + 1)
-    members = enumerate(np.split(order, start[1:-1]))
-    return {slab: rows.take(indices) for slab, indices in members if len(indices)}
+def find_slabs(X: Floats, widths: Widths, axis: int, cuts: Floats, backend: Backend) -> Indices:
+    """Return each row's slab, in the smallest type that holds the number of slabs."""
+    slab = np.empty(len(X), np.min_scalar_type(len(cuts) + 1))
+
+    def on_block(rows: slice) -> None:
+        along = widths.flatten_axis(X[rows, axis], axis)
+        count = np.empty(len(along), np.int64)
+        count_cuts_below(cuts, along, count)
+        slab[rows] = count
+
+    backend.map(on_block, row_blocks(len(X), _BLOCK_ROWS))
+    return slab
+
+
+def rows_by_slab(slab: Indices, wanted: range) -> dict[int, Indices]:
+    """Return the rows of each of the `wanted` slabs that has any."""
+    rows = np.flatnonzero((slab >= wanted.start) & (slab < wanted.stop))
+    order, start = group_by(slab[rows].astype(np.int64) - wanted.start, len(wanted))
+    members = zip(wanted, np.split(rows[order], start[1:-1]), strict=True)
+    return {index: own for index, own in members if len(own)}
 
 
 def balance(work: Mapping[int, float], n_slabs: int, backend: Backend) -> Indices:
@@ -136,13 +156,20 @@ def number_rows(n_rows: int, backend: Backend) -> Floats:
 
 def send_home(number: Floats, label: Indices, n_rows: int, backend: Backend) -> Indices:
     """Return labels to the rank and row that they came from. A row that gets none is -1."""
-    ends = np.cumsum(backend.gather(n_rows))
+    labels = np.full(n_rows, -1)
+    fill_in_at_home(number, label, labels, backend)
+    return labels
+
+
+def fill_in_at_home(number: Floats, label: Indices, labels: Indices, backend: Backend) -> None:
+    """Write each `label` into the `labels` of the rank and row that it came from."""
+    ends = np.cumsum(backend.gather(len(labels)))
     number = number.astype(np.int64)
     parcels = [(number, label)]
     if backend.size > 1:
-        order, start = group_by(np.searchsorted(ends, number, "right"), backend.size)
+        home = np.empty(len(number), np.int64)
+        count_cuts_below(ends[:-1] - 0.5, number.astype(np.float64), home)
+        order, start = group_by(home, backend.size)
         parcels = [(number[rows], label[rows]) for rows in np.split(order, start[1:-1])]
-    labels = np.full(n_rows, -1)
     for rows, values in backend.exchange(parcels):
-        labels[rows - (ends[backend.rank] - n_rows)] = values
-    return labels
+        labels[rows - (ends[backend.rank] - len(labels))] = values

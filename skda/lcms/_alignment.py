@@ -26,6 +26,7 @@ _LEAST_VARIANCE_KEPT = 0.25
 _LEAST_SLOPE = 0.05  # of a curve's mean slope: above 0, so that it keeps the order of elution
 # No two gradients differ this much in length, so such a run has its times in another unit.
 _OTHER_UNIT = 12.0
+_ALL = slice(None)
 
 
 class Alignment(NamedTuple):
@@ -65,9 +66,9 @@ class Alignment(NamedTuple):
         """Return the variance of each run's time curve, averaged over its peaks."""
         return np.average(self.curve_variance, 1, self.peak_counts)
 
-    def slopes(self) -> Floats:
+    def slopes(self, runs: Indices | slice = _ALL) -> Floats:
         """Return the aligned time that one unit of each run's own becomes, over its peaks."""
-        return _ratio_of_spreads(self.aligned_times, self.times, self.peak_counts)
+        return _ratio_of_spreads(self.aligned_times[runs], self.times[runs], self.peak_counts[runs])
 
 
 def time_grids(sample: PeakSample) -> Floats:
@@ -225,10 +226,11 @@ def _never_falling(curves: Floats) -> Floats:
 
 def _ratio_of_spreads(y: Floats, x: Floats, weight: Floats) -> Floats:
     """Return a slope for each row that is positive whatever the curve."""
+    share = weight / weight.sum(axis=1, keepdims=True)
 
     def spread(values: Floats) -> Floats:
-        offset = values - np.average(values, 1, weight, keepdims=True)
-        return np.sqrt(np.average(offset**2, 1, weight))
+        offset = values - np.vecdot(values, share)[:, None]
+        return np.sqrt(np.vecdot(offset**2, share))
 
     return np.maximum(spread(y) / spread(x), 1e-9)
 

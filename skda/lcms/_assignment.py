@@ -23,6 +23,7 @@ from skda.lcms._features import feature_records
 _MOST_SWEEPS = 5  # over the runs, which bounds the time where they do not settle
 _SWEEPS_PER_INDEX = 2  # features that have merged lie far from their clusters, so it is made anew
 _ALWAYS_REVISITED = 2  # after the first sweep, larger features are revisited only if they changed
+_FEATURE_BYTES = np.dtype((np.void, FEATURE.itemsize))
 
 
 def assign_peaks(
@@ -82,7 +83,8 @@ def _make_slots(
 
     start = np.r_[0, np.cumsum(clusters["size"].astype(np.int64) + 1)]
     features = np.zeros(start[-1], FEATURE)
-    features[start[:-1]] = clusters
+    # numpy copies records field by field, and plain bytes far faster.
+    features.view(_FEATURE_BYTES)[start[:-1]] = clusters.view(_FEATURE_BYTES)
     return FeatureSlots(cluster, start, start[:-1] + 1, neighbours, backgrounds), features
 
 

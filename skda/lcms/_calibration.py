@@ -18,7 +18,7 @@ from skda.lcms._em import CalibrationProblem, CalibrationState, centre_groups, e
 from skda.lcms._errors import MEAN_TO_DEVIATION, ErrorModel, start_errors
 from skda.lcms._link_checks import drop_chance_links, lost_matches
 from skda.lcms._links import SIGNIFICANT, TracedLinks, align_coarsely, count_links
-from skda.lcms._pairs import LinkModel, start_links
+from skda.lcms._pairs import LinkModel, correct_sample, start_links
 from skda.lcms._paths import CERTAIN
 from skda.lcms._resolution import RecordedSteps
 from skda.lcms._sample import CalibrationUnits
@@ -82,7 +82,9 @@ def revert_harmful_curves(
     is_worse = lost_matches(problem, state)
     if is_worse.any():
         alignment = leave_as_measured(state.alignment, is_worse)
-        state = e_step(problem, state.links, alignment, state.errors)
+        links, estimates = e_step(problem, state.links, alignment, state.errors)
+        corrected = correct_sample(problem.sample, alignment, state.errors, problem.backend)
+        state = CalibrationState(links, alignment, state.errors, corrected, estimates)
     return state, is_worse
 
 

@@ -12,7 +12,7 @@ from skda._kernels.lcms.errors import MOBILITY, MZ, RT
 from skda.lcms._alignment import members_of
 from skda.lcms._calibration import RunCalibration
 from skda.lcms._interpolation import read_curves
-from skda.lcms._middle import runs_with_say
+from skda.lcms._middle import measured_times, runs_with_say
 from skda.lcms._sample import BLOCK_PEAKS, CalibrationUnits
 from skda.lcms._table import PeakTable
 
@@ -96,12 +96,15 @@ def centre_drifts(
     """
     grid = corrections.grid
     drift = corrections.drift.copy()
-    is_empty = _beyond_peaks(grid, peaks, calibration.problem.backend)
+    backend = calibration.problem.backend
+    is_empty = _beyond_peaks(grid, peaks, backend)
+    alignment = calibration.state.alignment
     reference = calibration.problem.reference
     variance = calibration.state.errors.tables.by_run[:, RT]
     for members in members_of(np.where(calibration.aligned, calibration.group, -1)):
         leeway = _CENTRING_ERROR * np.sqrt(np.median(variance[members]))
-        has_say = runs_with_say(calibration.state.alignment, members, reference)[:, RT]
+        times = measured_times(alignment, members)
+        has_say = runs_with_say(alignment, members, times, reference, backend)[:, RT]
         drift[members] = _centred_drifts(grid, drift[members], is_empty[members], has_say, leeway)
     return corrections._replace(drift=drift)
 

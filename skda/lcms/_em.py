@@ -6,7 +6,7 @@ import numpy as np
 
 from skda._backend import Backend, row_blocks
 from skda._core.typing import Flags, Floats, Indices, Records
-from skda._kernels.lcms.errors import LEVEL, MOBILITY
+from skda._kernels.lcms.errors import BINS, BY_LEVEL, LEVEL, MOBILITY
 from skda.lcms._alignment import Alignment, leave_as_measured, refit_curves
 from skda.lcms._errors import ErrorModel, refit_level_variance, refit_recurrence, refit_variances
 from skda.lcms._links import SketchedRuns, count_links, linked_groups
@@ -61,10 +61,10 @@ def run_em(
     problem: CalibrationProblem, links: LinkModel, alignment: Alignment, errors: ErrorModel
 ) -> CalibrationState:
     """Alternate E and M steps until the pairs stop changing."""
-    state = e_step(problem, links, alignment, errors)
+    links, estimates = e_step(problem, links, alignment, errors)
     previous_totals: Floats | float = 0.0
     for step in range(_MOST_STEPS):
-        totals = _totals(state.estimates.sums)
+        totals = _totals(estimates.sums)
         if totals[0] < 1:  # there is not one pair to learn from
             break
         tolerance = _SETTLED * max(step - _PATIENCE, 1)
@@ -72,38 +72,54 @@ def run_em(
         if is_steady and step >= _FEWEST_STEPS:
             break
         previous_totals = totals
-        alignment, errors = m_step(problem, state)
-        state = e_step(problem, state.links, alignment, errors)
-    return state
+        alignment, errors = m_step(problem, links, alignment, errors, estimates.sums)
+        links, estimates = e_step(problem, links, alignment, errors)
+    corrected = correct_sample(problem.sample, alignment, errors, problem.backend)
+    return CalibrationState(links, alignment, errors, corrected, estimates)
 
 
 def e_step(
     problem: CalibrationProblem, links: LinkModel, alignment: Alignment, errors: ErrorModel
-) -> CalibrationState:
+) -> tuple[LinkModel, PairEstimates]:
     """Correct the sample, and find the probability that each candidate pair is true."""
-    corrected = correct_sample(problem.sample, alignment, errors, problem.backend)
+    corrected = correct_sample(problem.sample, alignment, errors, problem.backend, only_for=links)
     is_summed = _is_informative(problem, links)
     estimates, links = weigh_pairs(corrected, links, is_summed, problem.backend)
-    return CalibrationState(links, alignment, errors, corrected, estimates)
+    return links, estimates
 
 
-def m_step(problem: CalibrationProblem, state: CalibrationState) -> tuple[Alignment, ErrorModel]:
-    """Refit the errors and the curves to the pairs."""
-    sample = problem.sample
-    sums = state.estimates.sums
-    n_links = count_links(state.links.runs[_is_informative(problem, state.links)], sample.n_runs)
+def m_step(
+    problem: CalibrationProblem,
+    links: LinkModel,
+    alignment: Alignment,
+    errors: ErrorModel,
+    sums: Records,
+) -> tuple[Alignment, ErrorModel]:
+    """Refit the errors and the curves to the `sums` over each run's pairs."""
+    n_links = count_links(links.runs[_is_informative(problem, links)], problem.sample.n_runs)
     # An anchor is in one pair, and in one more for each other linked run in which it recurs.
-    pairs_per_anchor = 1 + np.maximum(n_links - 1, 0) * state.errors.recurrence_rate
+    pairs_per_anchor = 1 + np.maximum(n_links - 1, 0) * errors.recurrence_rate
 
-    errors = refit_variances(state.errors, sums, pairs_per_anchor)
-    banded = np.flatnonzero(sample.in_band)
-    level = state.corrected.X[banded, LEVEL]
-    errors = refit_recurrence(errors, sums, level, n_links[sample.run[banded]])
+    errors = refit_variances(errors, sums, pairs_per_anchor)
+    errors = refit_recurrence(errors, sums, _partners_sought(problem, alignment, errors, n_links))
     errors = refit_level_variance(errors, sums)
     if not problem.align:
-        return state.alignment, errors
-    alignment = _move_runs(problem, state, pairs_per_anchor)
-    return centre_groups(problem, state.links, alignment), errors
+        return alignment, errors
+    alignment = _move_runs(problem, links, alignment, sums, pairs_per_anchor)
+    return centre_groups(problem, links, alignment), errors
+
+
+def _partners_sought(
+    problem: CalibrationProblem, alignment: Alignment, errors: ErrorModel, n_links: Indices
+) -> Floats:
+    """Count by level the peaks whose partners are all sampled, once for each link of their run."""
+    sample = problem.sample
+    backend = problem.backend
+    banded = np.array_split(np.flatnonzero(sample.in_band), backend.size)[backend.rank]
+    run = sample.run[banded]
+    level = sample.X[banded, LEVEL] - alignment.offsets[run, LEVEL - MOBILITY]
+    sought = np.bincount(errors.bins(level, BY_LEVEL), n_links[run], BINS)
+    return backend.sum(sought.astype(np.float64))
 
 
 def centre_groups(problem: CalibrationProblem, links: LinkModel, alignment: Alignment) -> Alignment:
@@ -111,28 +127,31 @@ def centre_groups(problem: CalibrationProblem, links: LinkModel, alignment: Alig
     group = linked_groups(links.runs, problem.sample.n_runs)
     alignment = leave_as_measured(alignment, group < 0)
     if problem.align and not problem.fixed.any():
-        return centre(alignment, group, problem.reference)
+        return centre(alignment, group, problem.reference, problem.backend)
     return alignment
 
 
 def _move_runs(
-    problem: CalibrationProblem, state: CalibrationState, pairs_per_anchor: Floats
+    problem: CalibrationProblem,
+    links: LinkModel,
+    alignment: Alignment,
+    sums: Records,
+    pairs_per_anchor: Floats,
 ) -> Alignment:
-    sums = state.estimates.sums
-    n_links = count_links(state.links.runs, problem.sample.n_runs)
+    n_links = count_links(links.runs, problem.sample.n_runs)
     # Two runs that both move must meet half way. A fixed partner does not come to meet a run.
     step_size = np.ones(len(n_links)) if problem.fixed.any() else n_links / (n_links + 1)
     step_size = np.minimum(step_size, _LARGEST_STEP)
 
     def on_runs(runs: Indices) -> tuple[Indices, Alignment]:
-        own = state.alignment.of_runs(runs)
+        own = alignment.of_runs(runs)
         return runs, refit_curves(
             own, sums[runs], pairs_per_anchor[runs], step_size[runs], problem.fit_mz
         )
 
     movable = np.flatnonzero((sums["pairs"] >= 1) & ~problem.fixed)
     tasks = [movable[block] for block in row_blocks(len(movable), _TASK_RUNS)]
-    return state.alignment.with_runs(problem.backend.map(on_runs, tasks))
+    return alignment.with_runs(problem.backend.divide(on_runs, tasks))
 
 
 def _is_informative(problem: CalibrationProblem, links: LinkModel) -> Flags:

@@ -10,7 +10,6 @@ from scipy.ndimage import gaussian_filter1d
 from skda._core.typing import Floats, Indices, Records
 from skda._kernels.lcms.errors import (
     BINS,
-    BY_LEVEL,
     DENSITY_STEPS,
     LEVEL,
     MOBILITY,
@@ -237,15 +236,12 @@ def _likeliest_tails(histogram: Floats, axis: int) -> tuple[float, float]:
     return _DEGREES[row], _RESCALINGS[column]
 
 
-def refit_recurrence(
-    errors: ErrorModel, sums: Records, level: Floats, n_links: Indices
-) -> ErrorModel:
+def refit_recurrence(errors: ErrorModel, sums: Records, sought: Floats) -> ErrorModel:
     """Estimate how often peaks recur in a linked run: in all, and in each bin of level.
 
-    `level` and `n_links` are those of the peaks of whole bands, whose partners are all sampled.
+    `sought` counts the partners that the peaks of each bin could have had.
     """
     found = sums["recurring"].sum(axis=0)
-    sought = np.bincount(errors.bins(level, BY_LEVEL), n_links, BINS)
     rate = float(
         np.clip((found.sum() + 1) / (sought.sum() + 2), _LEAST_RECURRENCE, MOST_RECURRENCE)
     )

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skda._backend import Backend, open_backend
+from skda._backend import Backend, open_backend, row_blocks
 from skda._core.base import Clusterer
 from skda._core.extras import require
 from skda._core.messages import subject
@@ -19,6 +19,7 @@ from skda.lcms._implied_f1 import implied_f1, pool_peaks
 from skda.lcms._matching import MatchSettings, match_peaks
 from skda.lcms._migration import from_format_1, from_format_2
 from skda.lcms._prediction import align_to_features, assign_to_features
+from skda.lcms._sample import BLOCK_PEAKS
 from skda.lcms._scored import N_SCORED_AXES, scored_coordinates
 from skda.lcms._settings import check_columns, check_reference, check_settings, check_tolerances
 from skda.lcms._storage import load_features, load_model, store_features, store_model
@@ -223,7 +224,7 @@ class PeakMatcher(Clusterer):
             self._weighted_ = weighted
             self._runs_ = peaks.runs
             self._new_run_names_ = dict(peaks.new_run_names)
-            self._run_ = peaks.run.astype(np.int32)
+            self._run_ = peaks.run
             self._intensity_ = peaks.intensity.copy()
             self._has_charge_ = peaks.has_charge
             self._columns_ = columns._asdict()
@@ -409,11 +410,14 @@ class PeakMatcher(Clusterer):
         Under MPI it holds the intensities of this rank's peaks.
         """
         pandas, runs = self._pandas()
-        known = (self.labels_ >= 0) & ~np.isnan(self._intensity_)
-        cell = self.labels_[known] * len(runs) + self._run_[known]
         table = np.full(self.n_clusters_ * len(runs), np.nan)
-        table[cell] = 0.0
-        np.add.at(table, cell, self._intensity_[known])
+        for rows in row_blocks(len(self.labels_), BLOCK_PEAKS):
+            labels = self.labels_[rows]
+            intensity = self._intensity_[rows]
+            known = (labels >= 0) & ~np.isnan(intensity)
+            cell = labels[known] * len(runs) + self._run_[rows][known]
+            table[cell] = np.nan_to_num(table[cell])
+            np.add.at(table, cell, intensity[known])
         frame = pandas.DataFrame(table.reshape(-1, len(runs)), columns=runs, copy=False)
         return frame.rename_axis("feature")
 

@@ -56,7 +56,7 @@ def error_rates(
     by_decoys = _decoy_rate(X, peaks.without_names(), model, settings, backend)
 
     label, grades, name = _gather_matched(blind, peaks.name, backend)
-    with_rivals = pairs_from_grade(label, grades.overall, grades.rival_probability())
+    with_rivals = pairs_from_grade(label, grades.overall, grades.against_rivals)
     by_rivals = with_rivals / np.maximum(pairs_from_grade(label, grades.overall), 1)
 
     is_named = name > 0

@@ -5,6 +5,8 @@ are as likely to be in one run as in different runs. If they are one, they are i
 So the excess of pairs across runs counts the true ones, however many isomers there are.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -31,7 +33,8 @@ def far_densities(calibration: RunCalibration, errors: ErrorModel) -> Floats:
         return density
     links = links[:: sample.sizes[links].sum() // _MOST_PEAKS + 1]
     for axis in _BOXES:
-        by_link = [_count_pairs(calibration, errors, link, axis) for link in links]
+        count = partial(_count_pairs, calibration, errors, axis)
+        by_link = calibration.problem.backend.divide(count, list(links))
         across, by_chance = np.sum(by_link, axis=0)
         density[axis] = excess_density(across, by_chance)
     return density
@@ -54,7 +57,7 @@ def excess_density(across: Floats, by_chance: Floats) -> Floats:
 
 
 def _count_pairs(
-    calibration: RunCalibration, errors: ErrorModel, link: Indices, axis: int
+    calibration: RunCalibration, errors: ErrorModel, axis: int, link: Indices
 ) -> Floats:
     """Count by distance a link's pairs without a rival: those across runs, and those by chance."""
     sample = calibration.problem.sample

@@ -11,7 +11,7 @@ from skda.lcms._alignment import is_other_unit, members_of
 from skda.lcms._calibration import RunCalibration
 from skda.lcms._errors import DEVIATIONS
 from skda.lcms._links import both_ways, first_few
-from skda.lcms._middle import run_distances
+from skda.lcms._middle import measured_times, run_distances
 from skda.lcms._sample import index_ranges
 
 # A run is far if its distance from the median run is over all three limits of an axis.
@@ -41,6 +41,7 @@ def far_runs(calibration: RunCalibration) -> Floats:
     """Return, by run, the distance in m/z and time from the other runs, or 0 where it is usual."""
     alignment = calibration.state.alignment
     tables = calibration.state.errors.tables
+    backend = calibration.problem.backend
     least_mz = _FAR_PPM / _ppm_per_unit(calibration)
     least = np.array([least_mz, _FAR_SHARE * (tables.high[RT] - tables.low[RT])])
     least = np.maximum(least, _FAR_TOLERANCES * _tolerances(calibration))
@@ -49,10 +50,11 @@ def far_runs(calibration: RunCalibration) -> Floats:
     at_anchors = alignment._replace(peak_counts=_anchor_counts(calibration))
     far = np.zeros((len(calibration.group), 2))
     for members in members_of(np.where(calibration.aligned, calibration.group, -1)):
-        distances = run_distances(at_anchors, members)
+        times = measured_times(alignment, members)
+        distances = run_distances(at_anchors, members, times, backend)
         distance = distances.distance[:, [MZ, RT]]
         limit = np.maximum(_FAR * distances.usual[[MZ, RT]], least)
-        has_say = run_distances(alignment, members).has_say()
+        has_say = run_distances(alignment, members, times, backend).has_say()
         is_far = (distance > limit) & ~has_say[:, [MZ, RT]]
         far[members] = np.where(is_far, distance, 0.0)
     far[is_other_unit(alignment.slopes()), RT] = 0  # which has a warning of its own
@@ -78,8 +80,8 @@ def find_jumps(calibration: RunCalibration) -> list[Jump]:
 
     links = both_ways(calibration.state.links.runs)
     links = links[first_few(links[:, 0], _PARTNERS)]
-    jumps = []
-    for run in np.flatnonzero(calibration.aligned).tolist():
+
+    def jump_in(run: int) -> Jump | None:
         partners = links[links[:, 0] == run, 1]
         peak, error = _coeluting(
             calibration, run, partners, n_each_way * mz_tolerance, rt_tolerance
@@ -88,11 +90,14 @@ def find_jumps(calibration: RunCalibration) -> list[Jump]:
         edges = np.quantile(times, np.linspace(0, 1, _STRETCHES + 1))
         stretch = np.searchsorted(edges[1:-1], times[peak])
         is_off, is_in_jump = _jumps_by_stretch(stretch, error / mz_tolerance, n_each_way)
-        if is_off.any():
-            first, last = np.flatnonzero(is_off)[[0, -1]]
-            ppm = np.median(np.abs(error[is_in_jump])) * ppm_per_unit
-            jumps.append(Jump(run, float(ppm), float(edges[first]), float(edges[last + 1])))
-    return jumps
+        if not is_off.any():
+            return None
+        first, last = np.flatnonzero(is_off)[[0, -1]]
+        ppm = np.median(np.abs(error[is_in_jump])) * ppm_per_unit
+        return Jump(run, float(ppm), float(edges[first]), float(edges[last + 1]))
+
+    runs = np.flatnonzero(calibration.aligned).tolist()
+    return [jump for jump in calibration.problem.backend.divide(jump_in, runs) if jump]
 
 
 def _coeluting(

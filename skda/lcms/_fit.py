@@ -51,7 +51,7 @@ def fit_runs(
     sample, units = take_sample(peaks, asked.in_da, backend)
     grid = gradient_grid(peaks.rt, backend)
     steps = measure_steps(peaks, sample, units, grid, backend)
-    runs = sketch_runs(sample, steps.mz_step)
+    runs = sketch_runs(sample, steps.mz_step, backend)
     tried = find_links(runs, backend)
     none_fixed = np.zeros(peaks.n_runs, bool)
     problem = CalibrationProblem(runs, units, none_fixed, align, backend, reference)

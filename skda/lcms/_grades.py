@@ -23,9 +23,6 @@ class Grades(NamedTuple):
     overall: Indices
     against_rivals: Indices  # -ln of the probability that a rival is right, in the same steps
 
-    def rival_probability(self) -> Floats:
-        return np.exp((_EVEN - self.against_rivals) / _STEPS)
-
 
 def grade_peaks(doubt: Floats, label: Indices, is_sure: Flags) -> Grades:
     """Return the peaks' grades. A match takes two, so none is above the second of its feature."""
@@ -44,14 +41,21 @@ def _in_steps(doubt: Floats) -> Indices:
     return np.clip(steps, 0, SURE - 1).astype(np.int64)
 
 
-def pairs_from_grade(group: Indices, grade: Indices, weight: Floats | None = None) -> Floats:
+def pairs_from_grade(
+    group: Indices, grade: Indices, against_rivals: Indices | int = _EVEN
+) -> Floats:
     """Return, for each grade, the pairs within groups of which both have that grade or better.
 
-    A pair counts by the `weight` of its worse peak. Of two of one grade, that is the heavier.
+    With `against_rivals`, a pair counts by the probability that its worse peak belongs with a
+    rival. Of two peaks of one grade, the worse has the higher probability.
     """
-    weight = np.ones(len(group)) if weight is None else weight
-    best_first = np.lexsort((weight, group * N_GRADES - grade))
-    group = group[best_first]
-    n_better = np.arange(len(group)) - np.searchsorted(group, group)
-    at_grade = np.bincount(grade[best_first], n_better * weight[best_first], N_GRADES)
+    # One number holds all three, so that a plain sort puts the best of each group first.
+    key = group.astype(np.int64) * N_GRADES + (SURE - grade)
+    key = np.sort(key * N_GRADES + (SURE - against_rivals))
+    group = key // N_GRADES**2
+    grade = SURE - key // N_GRADES % N_GRADES
+    weight = np.exp((_EVEN - SURE + np.arange(N_GRADES)) / _STEPS)[key % N_GRADES]
+    size = np.bincount(group)
+    n_better = np.arange(len(group)) - (np.cumsum(size) - size)[group]
+    at_grade = np.bincount(grade, n_better * weight, N_GRADES)
     return np.flip(np.cumsum(np.flip(at_grade)))

@@ -1,17 +1,27 @@
 """Find which runs share compounds, and lay each group of them on one time axis."""
 
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from skda._annealing.pieces import canonical_order, group_by
 from skda._backend import Backend
 from skda._core.sampling import hash_rows
 from skda._core.typing import Array, Flags, Floats, Indices
 from skda._kernels.lcms.errors import MOBILITY, N_COLUMNS, RT
 from skda.lcms._interpolation import extrapolate
-from skda.lcms._paths import RunMapping, RunSketch, map_along_path, sketch_run, trace_path
+from skda.lcms._paths import (
+    RunMapping,
+    RunSketch,
+    map_along_path,
+    sketch_cells,
+    sketch_run,
+    trace_path,
+)
 from skda.lcms._sample import PeakSample
 
 # In standard deviations over the decoys. It is low, since EM tests the links that pass once more.
@@ -30,10 +40,13 @@ class SketchedRuns(NamedTuple):
 
     sample: PeakSample
     mz_step: float  # to which m/z was rounded, or 0
-    sketches: list[RunSketch]
+    cells: list[Indices]  # of each run's sketch
     checksum: Array  # of each run's peaks
     in_order: Indices  # the runs
     place: Indices  # of each run in that order
+
+    def sketch(self, run: int) -> RunSketch:
+        return sketch_run(self.sample, run, self.cells[run])
 
     def is_copy(self, pairs: Indices) -> Flags:
         """Flag the pairs of a run and its copy."""
@@ -51,6 +64,15 @@ class TracedLinks(NamedTuple):
         return self.take(np.argsort(-self.significance, kind="stable"))
 
 
+class _Chain(NamedTuple):
+    """The surest chain of links from a run to the root of its group."""
+
+    run: int
+    parent: int  # the next run on it
+    root: int
+    length: float  # the sum of 1 / significance^2, which grows as the variance of the chain does
+
+
 class CoarseAlignment(NamedTuple):
     """A first alignment, good enough for EM to find its anchors. Each field has a row a run."""
 
@@ -59,48 +81,45 @@ class CoarseAlignment(NamedTuple):
     deviations: Floats  # of a pair, in m/z and in the run's own time; NaN without a link
 
 
-def sketch_runs(sample: PeakSample, mz_step: float) -> SketchedRuns:
-    sketches = [sketch_run(sample, run) for run in range(sample.n_runs)]
+def sketch_runs(sample: PeakSample, mz_step: float, backend: Backend) -> SketchedRuns:
+    cells = backend.divide(partial(sketch_cells, sample), range(sample.n_runs))
     hashes = hash_rows(sample.X[:, :MOBILITY]) >> np.uint64(40)  # short enough to add up exactly
     checksum = np.bincount(sample.run, hashes, sample.n_runs)
     in_order = np.lexsort((checksum, sample.sizes))
-    return SketchedRuns(sample, mz_step, sketches, checksum, in_order, np.argsort(in_order))
+    return SketchedRuns(sample, mz_step, cells, checksum, in_order, np.argsort(in_order))
 
 
 def trace_links(runs: SketchedRuns, pairs: Indices, backend: Backend) -> TracedLinks:
-    """Trace the coarse path between each pair of runs. The ranks share the work."""
+    """Trace the coarse path between each pair of runs."""
 
-    def on_link(link: int) -> float:
-        first = runs.sketches[pairs[link, 0]]
-        second = runs.sketches[pairs[link, 1]]
+    def on_link(pair: Indices) -> float:
+        first, second = map(runs.sketch, pair)
         if not len(first.mz) or not len(second.mz):
             return 0.0
         return trace_path(first, second, runs.mz_step).significance
 
-    own_links = np.arange(len(pairs))[backend.rank :: backend.size]
-    significance = np.zeros(len(pairs))
-    significance[own_links] = backend.map(on_link, own_links)
-    return TracedLinks(pairs, backend.sum(significance))
+    return TracedLinks(pairs, np.array(backend.divide(on_link, list(pairs))))
 
 
 def find_links(runs: SketchedRuns, backend: Backend) -> TracedLinks:
     """Try enough pairs of runs to tell their groups, and return every link that was tried."""
-    usable = np.array([run for run in runs.in_order if len(runs.sketches[run].mz)], np.int64)
+    usable = np.array([run for run in runs.in_order if runs.cells[run].size], np.int64)
     if len(usable) <= _ALL_PAIRS:
         first, second = np.triu_indices(len(usable), 1)
         return trace_links(runs, _distinct(runs, np.c_[usable[first], usable[second]]), backend)
 
-    likely = _likely_pairs(runs)
+    candidates, likeness = _neighbours_in_mass(runs)
     rng = np.random.default_rng(0)
     cycles = [usable[rng.permutation(len(usable))] for _ in range(_CYCLES)]
     pairs = [np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles]
-    pairs.append(likely[first_few(likely[:, 0], _LIKELIEST)])
+    pairs.append(_likeliest_of_each(candidates, likeness, backend))
     links = trace_links(runs, _distinct(runs, np.concatenate(pairs)), backend)
 
     n_runs = runs.sample.n_runs
     for _ in range(_MOST_ROUNDS):
         group = connected_groups(links.runs[links.significance > SIGNIFICANT], n_runs)
-        between_groups = likely[group[likely[:, 0]] != group[likely[:, 1]]]
+        is_between = group[candidates[:, 0]] != group[candidates[:, 1]]
+        between_groups = candidates[is_between][np.argsort(-likeness[is_between], kind="stable")]
         untried = between_groups[~_is_among(between_groups, links.runs, n_runs)]
         if not len(untried):
             break
@@ -124,24 +143,38 @@ def _distinct(runs: SketchedRuns, pairs: Indices) -> Indices:
     return runs.in_order[np.unique(places, axis=0)]
 
 
-def _likely_pairs(runs: SketchedRuns) -> Indices:
-    """Return pairs of runs, first those whose peaks are most often neighbours in m/z."""
+def _neighbours_in_mass(runs: SketchedRuns) -> tuple[Indices, Floats]:
+    """Return the pairs of runs whose peaks are ever neighbours in m/z, and their likeness.
+
+    The pairs are listed both ways round, in the order of the runs.
+    """
     sample = runs.sample
     rows = np.flatnonzero(sample.in_sketch)
     place = runs.place[sample.run[rows]]
-    by_mz = place[np.lexsort((place, sample.X[rows, RT], sample.mz[rows]))]
+    by_mz = place[canonical_order(sample.mz[rows, None], 0, sample.X[rows, RT], place)]
     size = np.bincount(by_mz, minlength=sample.n_runs)
     shape = (sample.n_runs, sample.n_runs)
-    follows = sparse.coo_array((np.ones(len(by_mz) - 1), (by_mz[1:], by_mz[:-1])), shape).tocsr()
-    beside = (follows + follows.T).tocoo()
-    excess = (beside.data - 1) / np.sqrt(size[beside.row] * size[beside.col])
-    order = np.lexsort((beside.col, beside.row, -excess))
-    order = order[beside.row[order] != beside.col[order]]
-    return runs.in_order[np.c_[beside.row, beside.col][order]]
+    differ = np.flatnonzero(np.diff(by_mz))
+    ends = (by_mz[differ + 1], by_mz[differ])
+    follows = sparse.coo_array((np.ones(len(differ)), ends), shape).tocsr()
+    beside = (follows + follows.T).sorted_indices().tocoo()
+    likeness = (beside.data - 1) / np.sqrt(size[beside.row] * size[beside.col])
+    return runs.in_order[np.c_[beside.row, beside.col]], likeness
 
 
-def _spanning_trees(runs: SketchedRuns, links: TracedLinks, fixed: Flags) -> Indices:
-    """Return rows of a run and its parent along the surest links, from the roots outwards.
+def _likeliest_of_each(candidates: Indices, likeness: Floats, backend: Backend) -> Indices:
+    """Return each run's few best `candidates`, which are listed run by run."""
+    starts = np.flatnonzero(np.diff(candidates[:, 0], prepend=-1, append=-1))
+
+    def best_among(stretch: tuple[int, int]) -> Indices:
+        first, end = stretch
+        return first + np.argsort(-likeness[first:end], kind="stable")[:_LIKELIEST]
+
+    return candidates[np.concatenate(backend.divide(best_among, list(pairwise(starts))))]
+
+
+def _surest_chains(runs: SketchedRuns, links: TracedLinks, fixed: Flags) -> list[_Chain]:
+    """Return the chain of each linked run that is no root, from the roots outwards.
 
     The `fixed` runs are roots. In a group with none, the best linked run is.
     """
@@ -152,12 +185,27 @@ def _spanning_trees(runs: SketchedRuns, links: TracedLinks, fixed: Flags) -> Ind
 
     length = links.significance**-2.0
     graph = sparse.coo_array((length, runs.place[links.runs].T), (n_runs, n_runs)).tocsr()
-    distance, parent, _ = csgraph.dijkstra(
+    distance, parent, root = csgraph.dijkstra(
         graph, directed=False, indices=runs.place[roots], return_predecessors=True, min_only=True
     )
     outwards = np.argsort(distance, kind="stable")
     children = outwards[parent[outwards] >= 0]
-    return runs.in_order[np.c_[children, parent[children]]]
+    members = runs.in_order[np.array([children, parent[children], root[children]])]
+    return list(map(_Chain, *members.tolist(), distance[children].tolist()))
+
+
+def _map_towards_root(runs: SketchedRuns, align: bool, chain: _Chain) -> tuple[int, RunMapping]:
+    """Return the run that this one is mapped onto, and the mapping.
+
+    Errors pile up along a chain, so the run goes straight to the root if that path is the surer.
+    """
+    own = runs.sketch(chain.run)
+    for target in (chain.root, chain.parent):
+        other = runs.sketch(target)
+        path = trace_path(own, other, runs.mz_step)
+        if target == chain.parent or path.significance > max(chain.length**-0.5, SIGNIFICANT):
+            break
+    return target, map_along_path(own, other, path, align)
 
 
 def align_coarsely(
@@ -169,17 +217,12 @@ def align_coarsely(
     backend: Backend,
 ) -> CoarseAlignment:
     """Carry each run's `times` to the root of its group. Without `align`, only measure errors."""
-
-    def map_to_parent(edge: Indices) -> RunMapping:
-        child = runs.sketches[edge[0]]
-        parent = runs.sketches[edge[1]]
-        return map_along_path(child, parent, trace_path(child, parent, runs.mz_step), align)
-
     aligned_times = times.copy()
     offsets = np.zeros((len(times), N_COLUMNS))
     deviations = np.full((len(times), 2), np.nan)
-    edges = _spanning_trees(runs, links, fixed)
-    for (run, parent), mapping in zip(edges, backend.imap(map_to_parent, edges), strict=True):
+    chains = _surest_chains(runs, links, fixed)
+    mappings = backend.divide(partial(_map_towards_root, runs, align), chains)
+    for (run, *_), (parent, mapping) in zip(chains, mappings, strict=True):
         deviations[run] = mapping.deviations
         deviations[parent] = np.fmin(deviations[parent], mapping.deviations)
         if not align:
@@ -200,10 +243,10 @@ def both_ways(pairs: Indices) -> Indices:
 
 
 def first_few(key: Indices, count: int) -> Flags:
-    """Flag the first `count` entries with each value of `key`."""
-    order = np.argsort(key, kind="stable")
+    """Flag the first `count` entries with each value of `key`, which is not negative."""
+    order, start = group_by(key, key.max(initial=-1) + 1)
     place = np.empty(len(key), np.int64)
-    place[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
+    place[order] = np.arange(len(key)) - start[key[order]]
     return place < count
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._annealing.find import Part, Rules, anneal_slabs
+from skda._annealing.find import Part, Rules, anneal_in_waves
 from skda._annealing.model import renumber
-from skda._annealing.slabs import FEWEST_SLABS, Rows, send_home
+from skda._annealing.slabs import FEWEST_SLABS, Rows, fill_in_at_home
 from skda._annealing.widths import Widths
-from skda._backend import Backend
+from skda._backend import Backend, row_blocks
 from skda._core.typing import Flags, Floats, Indices, Records
 from skda._kernels.lcms.errors import MOBILITY, MZ, RT
 from skda._kernels.lcms.features import ALONE
@@ -19,6 +19,7 @@ from skda.lcms._assignment import assign_peaks
 from skda.lcms._features import FeatureSet, count_runs, describe_features, known_means
 from skda.lcms._grades import N_GRADES, Grades, grade_peaks
 from skda.lcms._model import MatchModel, peak_records
+from skda.lcms._sample import BLOCK_PEAKS
 from skda.lcms._space import (
     CHARGES,
     GRADES,
@@ -69,10 +70,14 @@ def match_peaks(
     refine = partial(_clusters_to_features, space, settings, backend)
     fewest_slabs = 2 if has_decoys else FEWEST_SLABS
     rules = Rules(Widths.unit(X.shape[1]), cutoff, 1, refine, fewest_slabs)
-    parts, history = anneal_slabs(into_space(space, X, peaks, backend), rules, backend, progress)
+    found: list[FeatureSet] = []
+    packed = np.full(len(X), -1)  # each peak's grades, and its feature in the order of finding
+    collect = partial(_collect, found, packed, backend)
+    placed = into_space(space, X, peaks, backend)
+    history = anneal_in_waves(placed.X, placed.take, rules, backend, progress, collect)
+    del placed
 
-    by_slab = chain(*backend.gather([tuple(part.details) for part in parts]))
-    features = FeatureSet._make(np.concatenate(column) for column in zip(*by_slab, strict=True))
+    features = FeatureSet._make(np.concatenate(column) for column in zip(*found, strict=True))
     ties = (
         features.records["name"],
         features.records["mean"][:, MOBILITY],
@@ -81,8 +86,9 @@ def match_peaks(
         features.charge,
     )
     order = np.lexsort((*ties, features.mean[:, RT], features.mean[:, MZ]))
-    labels, grades = _return_labels(parts, np.argsort(order), len(X), backend)
-    return Matching(labels, grades, FeatureSet._make(column[order] for column in features), history)
+    labels, grades = _unpack(packed, np.argsort(order), backend)
+    by_mz = FeatureSet._make(np.take(column, order, axis=0) for column in features)
+    return Matching(labels, grades, by_mz, history)
 
 
 def _clusters_to_features(
@@ -202,19 +208,31 @@ def _enforce_cutoff(
         label[is_beyond] = -1
 
 
-def _return_labels(
-    parts: list[Part], number: Indices, n_rows: int, backend: Backend
-) -> tuple[Indices, Grades]:
-    """Send each peak's feature and grades back to the rank and row that it came from."""
-    sizes = [len(part.clusters.mass) for part in parts]
-    first, _ = backend.row_range(sum(sizes))
+def _collect(found: list[FeatureSet], packed: Indices, backend: Backend, parts: list[Part]) -> None:
+    """Add all ranks' new features to those `found`, and send each peak's result to its own rank."""
+    by_rank = backend.gather([FeatureSet._make(part.details) for part in parts])
+    number = sum(len(each.charge) for each in chain(found, *by_rank[: backend.rank]))
+    found.extend(chain(*by_rank))
     rows = [np.empty(0)]
-    labels = [np.empty(0, np.int64)]
-    for part, offset in zip(parts, first + np.cumsum([0, *sizes]), strict=False):
+    results = [np.empty(0, np.int64)]
+    for part in parts:
         matched = np.flatnonzero(part.label >= 0)
         rows.append(part.rows.tags[matched, ROW])
         grades = part.rows.tags[matched, GRADES].astype(np.int64)
-        labels.append(number[offset + part.label[matched]] * N_GRADES**2 + grades)
-    packed = send_home(np.concatenate(rows), np.concatenate(labels), n_rows, backend)
-    label, grades = np.divmod(packed, N_GRADES**2)
-    return label, Grades._make(part.astype(np.int16) for part in np.divmod(grades, N_GRADES))
+        results.append((number + part.label[matched]) * N_GRADES**2 + grades)
+        number += len(part.clusters.mass)
+    fill_in_at_home(np.concatenate(rows), np.concatenate(results), packed, backend)
+
+
+def _unpack(packed: Indices, number: Indices, backend: Backend) -> tuple[Indices, Grades]:
+    """Return the labels, by the features' new `number`, and the grades. It overwrites `packed`."""
+    grades = Grades(np.empty(len(packed), np.int16), np.empty(len(packed), np.int16))
+    number = np.append(number, -1)  # a label of -1 reads the appended entry
+
+    def on_block(rows: slice) -> None:
+        label, both_grades = np.divmod(packed[rows], N_GRADES**2)
+        grades.overall[rows], grades.against_rivals[rows] = np.divmod(both_grades, N_GRADES)
+        packed[rows] = number[label]
+
+    backend.map(on_block, row_blocks(len(packed), BLOCK_PEAKS))
+    return packed, grades

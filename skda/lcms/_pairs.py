@@ -4,19 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._backend import Backend, row_blocks
+from skda._backend import Backend
 from skda._core.typing import Flags, Floats, Indices, Records
 from skda._kernels.lcms import pairs as kernels
 from skda._kernels.lcms.curves import POINTS, correct_peaks
 from skda._kernels.lcms.errors import MZ, N_AXES, N_TRENDS, RT, peak_variances
 from skda._kernels.lcms.pair_sums import PAIR_SUMS, WINDOW, PeakDetails
-from skda._kernels.lcms.pairs import ELUTION_STEPS
 from skda.lcms._alignment import Alignment
 from skda.lcms._errors import MOST_RECURRENCE, ErrorModel, odds
-from skda.lcms._sample import BLOCK_PEAKS, CalibrationUnits, PeakSample, decoy_masses
+from skda.lcms._sample import CalibrationUnits, PeakSample, decoy_masses
 
-_TASK_PEAKS = 2**13  # enough to outweigh the cost of handing out a task
-_MOST_TASKS = 16  # each keeps sums for all runs, which takes memory
+_TASK_PEAKS = 2**14  # enough to outweigh the cost of handing out a task
 _FIRST_PARTNER_RATE = 0.3  # low, so that chance pairs count for little at the start
 _FIRST_SAME_MASS_SHARE = 0.5  # until it is measured
 _LEAST_KIND_SHARE = 0.02  # of chance pairs, so that neither one formula nor two is ruled out
@@ -63,8 +61,13 @@ def start_links(runs: Indices) -> LinkModel:
 
 
 def correct_sample(
-    sample: PeakSample, alignment: Alignment, errors: ErrorModel, backend: Backend
+    sample: PeakSample,
+    alignment: Alignment,
+    errors: ErrorModel,
+    backend: Backend,
+    only_for: LinkModel | None = None,
 ) -> CorrectedSample:
+    """Correct the sample, or only the runs that this rank needs to weigh some links."""
     n_peaks = len(sample.mz)
     X = np.empty_like(sample.X)
     variance = np.empty((n_peaks, N_AXES))
@@ -80,7 +83,12 @@ def correct_sample(
         peak_variances(X[rows], run, tables, variance[rows], bins[rows])
         variance[rows, RT] += from_curve[rows]
 
-    backend.map(on_block, row_blocks(n_peaks, BLOCK_PEAKS))
+    is_wanted = np.full(sample.n_runs, only_for is None)
+    if only_for is not None:
+        pairs = _with_searched_runs(only_for, sample)
+        is_own, _ = _own_links(sample.sizes[pairs[:, 0]], backend)
+        is_wanted[pairs[is_own]] = True
+    backend.map(on_block, sample.blocks_of(is_wanted))
     details = PeakDetails(
         sample.start,
         sample.charge,
@@ -101,10 +109,7 @@ def weigh_pairs(
     """Weigh the pairs of every link. Return what they show, and the links' model refitted to it."""
     sample = corrected.sample
     n_links = len(links.runs)
-    # Isomers tend to elute together. Across runs they look like errors with a tail, but within
-    # one they are surely different compounds. So a few runs are also linked to themselves.
-    searched = _largest_runs(sample)
-    records = _link_records(np.r_[links.runs, np.c_[searched, searched]])
+    records = _link_records(_with_searched_runs(links, sample))
     across = records[:n_links]
     within = records[n_links:]
     across["prior_odds"] = odds(links.partner_rate)
@@ -122,7 +127,7 @@ def weigh_pairs(
     partner_rate = (estimates.pairs + 0.5) / (sample.sizes[links.runs[:, 0]] + 1)
     return estimates, links._replace(
         partner_rate=np.minimum(partner_rate, MOST_RECURRENCE),
-        isomers=float(_excess_isomers(within) / sample.sizes[searched].sum()),
+        isomers=float(_excess_isomers(within) / sample.sizes[within["first"]].sum()),
         same_mass_share=_same_mass_share(across),
     )
 
@@ -152,11 +157,16 @@ def weigh_decoys(
     return records["pairs"].mean(axis=0), records["evidence"].mean(axis=0)
 
 
-def _largest_runs(sample: PeakSample) -> Indices:
-    """Return the runs to search for isomers. A tie in size goes by m/z, so not by their names."""
+def _with_searched_runs(links: LinkModel, sample: PeakSample) -> Indices:
+    """Return the pairs of linked runs, and then a few of the largest runs paired with themselves.
+
+    Isomers tend to elute together. Across runs they look like errors with a tail, but within one
+    they are surely different compounds.
+    """
     heaviest_mz = sample.mz[np.maximum(sample.start[1:] - 1, 0)]
-    runs = np.lexsort((heaviest_mz, -sample.sizes))
-    return runs[: np.searchsorted(np.cumsum(sample.sizes[runs]), _ISOMER_PEAKS) + 1]
+    runs = np.lexsort((heaviest_mz, -sample.sizes))  # a tie goes by m/z, so not by their names
+    searched = runs[: np.searchsorted(np.cumsum(sample.sizes[runs]), _ISOMER_PEAKS) + 1]
+    return np.r_[links.runs, np.c_[searched, searched]]
 
 
 def _excess_isomers(within: Records) -> float:
@@ -181,17 +191,7 @@ def _link_records(runs: Indices) -> Records:
     return records
 
 
-def _elution(sample: PeakSample, times: Floats, start: float, span: float) -> Floats:
-    """Return the share of each run that has eluted by each step of the gradient."""
-    step = np.clip((times - start) * (ELUTION_STEPS / span), 0, ELUTION_STEPS - 1)
-    cell = sample.run * ELUTION_STEPS + step.astype(int)
-    counts = np.bincount(cell, minlength=sample.n_runs * ELUTION_STEPS).reshape(sample.n_runs, -1)
-    # One more peak is spread evenly, so that no step is empty.
-    eluted = np.cumsum(counts + 1 / ELUTION_STEPS, axis=1)
-    return np.pad(eluted / eluted[:, -1:], ((0, 0), (1, 0)))
-
-
-def _pair_model(corrected: CorrectedSample, links: LinkModel, times: Floats) -> kernels.PairModel:
+def _pair_model(corrected: CorrectedSample, links: LinkModel) -> kernels.PairModel:
     errors = corrected.errors
     start = errors.tables.low[RT]
     span = errors.tables.high[RT] - start
@@ -205,7 +205,7 @@ def _pair_model(corrected: CorrectedSample, links: LinkModel, times: Floats) -> 
         same_mass_share=links.same_mass_share,
         start=start,
         span=span,
-        elution=_elution(corrected.sample, times, start, span),
+        elution=np.empty(0),
     )
 
 
@@ -219,24 +219,38 @@ def _run_kernel(
 ) -> tuple[Floats, Indices]:
     """Fill in the `records` on every rank. Return this rank's sums, flat, and its anchors."""
     sizes = corrected.sample.sizes
-    model = _pair_model(corrected, links, Y[:, RT])
+    details = corrected.details
+    model = _pair_model(corrected, links)
     is_anchor = np.zeros(len(X) + 1, np.uint8)  # one more, for an empty last run to point at
 
-    def on_task(task: Records) -> Floats:
-        sums = np.zeros(len(sizes), PAIR_SUMS)
-        windows = np.empty(2 * sizes.max(), kernels.PEAK_WINDOW)
-        pairs = np.empty(kernels.MOST_CANDIDATES * sizes.max(), kernels.PAIR)
-        kernels.weigh_links(corrected.details, X, Y, task, model, pairs, windows, sums, is_anchor)
+    def on_task(task: Records) -> tuple[Indices, Floats]:
+        runs, rows = np.unique([task["first"], task["second"]], return_inverse=True)
+        task["rows"] = rows.reshape(2, -1).T
+        sums = np.zeros(len(runs), PAIR_SUMS)
+        largest = sizes[runs].max()
+        windows = np.empty(2 * largest, kernels.PEAK_WINDOW)
+        pairs = np.empty(kernels.MOST_CANDIDATES * largest, kernels.PAIR)
+        own_model = model._replace(elution=np.empty(kernels.ELUTION_STEPS + 1))
+        kernels.weigh_links(details, X, Y, task, own_model, pairs, windows, sums, is_anchor)
         # A few singles add up exactly in a double, so the number of ranks changes no bit.
-        return sums.view(np.float64).astype(np.float32)
+        return runs, _as_numbers(sums).astype(np.float32)
 
-    n_tasks = min(sizes[records["first"]].sum() // _TASK_PEAKS + 1, _MOST_TASKS)
-    tasks = np.array_split(records, n_tasks)
-    own_tasks = tasks[backend.rank :: backend.size]
-    total = np.zeros(len(sizes), PAIR_SUMS).view(np.float64)
-    for part in backend.imap(on_task, own_tasks):
-        total += part
-    for rank, their_tasks in enumerate(backend.gather(own_tasks)):
-        for task, filled in zip(tasks[rank :: backend.size], their_tasks, strict=True):
-            task[:] = filled
-    return total, is_anchor
+    own, task_starts = _own_links(sizes[records["first"]], backend)
+    own_records = records[own]
+    total = _as_numbers(np.zeros(len(sizes), PAIR_SUMS))
+    for runs, part in backend.imap(on_task, np.split(own_records, task_starts)[1:]):
+        total[runs] += part
+    records[:] = np.concatenate(backend.gather(own_records))
+    return total.ravel(), is_anchor
+
+
+def _own_links(work: Indices, backend: Backend) -> tuple[Flags, Indices]:
+    """Flag this rank's stretch of the links, and return where its tasks start among those."""
+    task = np.cumsum(work) // _TASK_PEAKS
+    is_own = task * backend.size // (task.max(initial=0) + 1) == backend.rank
+    return is_own, np.flatnonzero(np.diff(task[is_own], prepend=-1))
+
+
+def _as_numbers(sums: Records) -> Floats:
+    """Return a view of the sums with a row of plain numbers for each run."""
+    return sums.view(np.float64).reshape(len(sums), -1)

@@ -62,16 +62,23 @@ class RunMapping(NamedTuple):
     deviations: Floats  # of a pair, in m/z and in the second run's time
 
 
-def sketch_run(sample: PeakSample, run: int) -> RunSketch:
-    rows = sample.start[run] + np.flatnonzero(sample.in_sketch[sample.of(run)])
-    X = sample.X[rows]
-    mz = sample.mz[rows]
-    charge = sample.charge[rows]
-    n_earlier = np.searchsorted(np.sort(X[:, RT]), X[:, RT])
+def sketch_cells(sample: PeakSample, run: int) -> Indices:
+    """Return the `cells` of a run's sketch."""
+    rows = _sketch_rows(sample, run)
+    times = sample.X[rows, RT]
+    n_earlier = np.searchsorted(np.sort(times), times)
     cell = (n_earlier * _CELLS // max(len(rows), 1)).astype(np.uint8)
-    return RunSketch(
-        X, mz, charge, sample.subset[rows], sample.name[rows], cell[_exchanges(mz, charge)]
-    )
+    return cell[_exchanges(sample.mz[rows], sample.charge[rows])]
+
+
+def sketch_run(sample: PeakSample, run: int, cells: Indices) -> RunSketch:
+    rows = _sketch_rows(sample, run)
+    columns = (sample.X, sample.mz, sample.charge, sample.subset, sample.name)
+    return RunSketch._make([*(np.take(column, rows, axis=0) for column in columns), cells])
+
+
+def _sketch_rows(sample: PeakSample, run: int) -> Indices:
+    return sample.start[run] + np.flatnonzero(sample.in_sketch[sample.of(run)])
 
 
 def _exchanges(mz: Floats, charge: Indices) -> Indices:

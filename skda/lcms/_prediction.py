@@ -112,7 +112,7 @@ def _calibrate_to_groups(
     fitted_variance = np.median(model.errors.tables.by_run, axis=0)
     steps = steps._replace(floor=np.maximum(steps.floor, fitted_variance / _FLOOR_DIVISOR))
 
-    runs = sketch_runs(sample, steps.mz_step)
+    runs = sketch_runs(sample, steps.mz_step, backend)
     is_stand_in = np.arange(table.n_runs) >= n_runs
     has_peaks = sample.sizes > 0
     pairs = np.argwhere(np.outer(has_peaks & ~is_stand_in, has_peaks & is_stand_in))
@@ -133,21 +133,22 @@ def assign_to_features(
 ) -> Indices:
     """Return each peak's feature or -1. X is corrected, and `model` is that of its runs."""
     labels = np.full(len(X), -1)
-    records = peak_records(model, X, peaks.run, peaks.charge, peaks.intensity, peaks.name)
+    run = peaks.run.astype(np.int64)  # as the kernels were compiled for
+    records = peak_records(model, X, run, peaks.charge, peaks.intensity, peaks.name)
     prior = match_prior(model, settings.cutoff)
     # Sorted, so that rivals that tie are settled the same way in any row order.
     by_position = np.lexsort((records["name"], records["level"], *records["position"].T))
-    by_run, _ = group_by(peaks.run[by_position], peaks.n_runs)
+    by_run, _ = group_by(run[by_position], peaks.n_runs)
     order = by_position[by_run]
     for group, subset in np.unique(np.c_[features.group, features.subset], axis=0):
-        rows = order[(model.group[peaks.run[order]] == group) & (peaks.subset[order] == subset)]
+        rows = order[(model.group[run[order]] == group) & (peaks.subset[order] == subset)]
         own = np.flatnonzero((features.group == group) & (features.subset == subset))
         if not len(rows):
             continue
         if settings.one_peak_per_run:
             n_runs = int(group_sizes[group]) + 1
             chosen = _best_features(
-                records[rows], features.records[own], peaks.run[rows], n_runs, prior, backend
+                records[rows], features.records[own], run[rows], n_runs, prior, backend
             )
         else:
             chosen = _nearest_features(records[rows], features.records[own], prior, backend)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._annealing.pieces import group_by
+from skda._annealing.pieces import canonical_order, group_by
 from skda._backend import Backend, row_blocks
 from skda._core.sampling import hash_rows
 from skda._core.typing import Flags, Floats, Indices
@@ -91,6 +91,15 @@ class PeakSample(NamedTuple):
     def of(self, run: int) -> slice:
         return slice(self.start[run], self.start[run + 1])
 
+    def blocks_of(self, runs: Flags) -> list[slice]:
+        """Return the rows of these runs, in blocks that each suit a thread."""
+        stretches = self.start[np.flatnonzero(np.diff(runs, prepend=False, append=False))]
+        return [
+            slice(row, min(row + BLOCK_PEAKS, end))
+            for first, end in stretches.reshape(-1, 2).tolist()
+            for row in range(first, end, BLOCK_PEAKS)
+        ]
+
 
 def decoy_masses(mz: Floats) -> Floats:
     """Return rows of masses that are each shifted, wrapping round so as to stay in their band."""
@@ -164,13 +173,13 @@ def take_sample(
         charge=chosen.charge,
         subset=chosen.subset,
         name=chosen.name,
-        run=chosen.run,
+        run=chosen.run.astype(np.int64),
         in_sketch=in_sketch,
         in_band=in_band,
         start=np.empty(0, np.int64),
     )
     everyone = PeakSample._make(map(np.concatenate, zip(*backend.gather(own), strict=True)))
-    return _sort_sample(everyone, n_runs), units
+    return _sort_sample(everyone, n_runs, backend), units
 
 
 def _has_sampled_name(peaks: PeakTable, backend: Backend) -> Flags:
@@ -195,21 +204,23 @@ def _classify(peaks: PeakTable, backend: Backend) -> tuple[Indices, Indices]:
     return bucket, log_bin
 
 
-def _sort_sample(sample: PeakSample, n_runs: int) -> PeakSample:
+def _sort_sample(sample: PeakSample, n_runs: int, backend: Backend) -> PeakSample:
     """Sort peaks by run and m/z. One listed twice is kept once, or its pairs would count half."""
-    # Adding 0 turns -0.0 into 0.0, which hashes differently.
-    key = hash_rows(np.nan_to_num(sample.X) + 0.0) + sample.charge.astype(np.uint64)
-    key += sample.subset.astype(np.uint64) << np.uint64(16)
-    key += sample.name.astype(np.uint64) << np.uint64(32)
-    by_run, run_start = group_by(sample.run, n_runs)
-    parts = []
-    for rows in np.split(by_run, run_start[1:-1]):
+
+    def sort_run(rows: Indices) -> Indices:
+        # Adding 0 turns -0.0 into 0.0, which hashes differently.
+        key = hash_rows(np.nan_to_num(np.take(sample.X, rows, axis=0)) + 0.0)
+        key += sample.charge[rows].astype(np.uint64)
+        key += sample.subset[rows].astype(np.uint64) << np.uint64(16)
+        key += sample.name[rows].astype(np.uint64) << np.uint64(32)
         # Equal masses are left in no order of time, as the decoys of a link require.
-        rows = rows[np.lexsort((key[rows], sample.mz[rows]))]
+        order = canonical_order(sample.mz[rows, None], 0, key)
         is_new = np.ones(len(rows), bool)
-        is_new[1:] = np.diff(key[rows]) != 0
-        parts.append(rows[is_new])
-    order = np.concatenate(parts)
+        is_new[1:] = np.diff(key[order]) != 0
+        return rows[order[is_new]]
+
+    by_run, run_start = group_by(sample.run, n_runs)
+    order = np.concatenate(backend.divide(sort_run, np.split(by_run, run_start[1:-1])))
     *columns, _ = sample
     start = np.searchsorted(sample.run[order], range(n_runs + 1))
     return PeakSample._make([*(np.take(column, order, axis=0) for column in columns), start])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._annealing.slabs import Rows, number_rows
+from skda._annealing.slabs import Rows
 from skda._backend import Backend, row_blocks
 from skda._core.typing import Floats, Indices
 from skda._kernels.lcms.background import BOX_MZ
@@ -68,38 +68,53 @@ def annealing_space(
     )
 
 
-def into_space(space: AnnealingSpace, X: Floats, peaks: PeakTable, backend: Backend) -> Rows:
+class PlacedPeaks(NamedTuple):
+    """One rank's peaks in the annealing space."""
+
+    peaks: PeakTable
+    X: Floats  # the peaks of a named elution are at one place, so they start in one cluster
+    own_position: Floats  # of m/z and time, before they were moved there
+    first_row: int  # among the rows of all ranks
+
+    def take(self, rows: Indices) -> Rows:
+        """Return some of the peaks with their tags."""
+        peaks = self.peaks
+        tags = np.zeros((len(rows), 7 if peaks.has_names else 4))
+        run_and_subset = peaks.run[rows].astype(np.int64) * len(peaks.subsets) + peaks.subset[rows]
+        tags[:, PACKED] = run_and_subset * CHARGES + peaks.charge[rows].view(np.uint16)
+        tags[:, INTENSITY] = peaks.intensity[rows]
+        tags[:, ROW] = self.first_row + rows
+        if peaks.has_names:
+            tags[:, _NAME] = peaks.name[rows]
+            tags[:, _OWN_POSITION] = self.own_position[rows]
+        return Rows(np.take(self.X, rows, axis=0), np.ones(len(rows)), tags)
+
+
+def into_space(space: AnnealingSpace, X: Floats, peaks: PeakTable, backend: Backend) -> PlacedPeaks:
     model = space.model
     widths = model.tolerances.widths()
-    n_tags = 7 if space.has_names else 4
-    rows = Rows(np.empty(X.shape), np.ones(len(X)), np.zeros((len(X), n_tags)))
-    rows.tags[:, ROW] = number_rows(len(X), backend)
+    placed = np.empty(X.shape)
 
     def on_block(block: slice) -> None:
-        position = rows.X[block]
-        run = peaks.run[block]
-        subset = peaks.subset[block]
+        position = placed[block]
         position[:, MZ] = widths.flatten_axis(X[block, MZ], MZ)
-        position[:, MZ] += space.mz_origin(run, subset)
+        position[:, MZ] += space.mz_origin(peaks.run[block], peaks.subset[block])
         position[:, RT] = model.flatten_times(X[block, RT])
         if X.shape[1] == N_AXES:
             mobility = X[block, MOBILITY] / model.mobility_width
             position[:, MOBILITY] = np.nan_to_num(mobility, nan=space.no_mobility)
-        charge = peaks.charge[block].view(np.uint16)
-        rows.tags[block, PACKED] = (run * space.n_subsets + subset) * CHARGES + charge
-        rows.tags[block, INTENSITY] = peaks.intensity[block]
 
     backend.map(on_block, row_blocks(len(X), BLOCK_PEAKS))
+    own_position = placed[:, :MOBILITY]
     if space.has_names:
-        _move_to_elutions(rows, peaks, space.prior.reach, backend)
-    return rows
+        own_position = own_position.copy()
+        _move_to_elutions(placed[:, :MOBILITY], peaks, space.prior.reach, backend)
+    first_row, _ = backend.row_range(len(X))
+    return PlacedPeaks(peaks, placed, own_position, first_row)
 
 
-def _move_to_elutions(rows: Rows, peaks: PeakTable, reach: Floats, backend: Backend) -> None:
-    """Put the peaks of each named elution at one place, so that they start in one cluster."""
-    position = rows.X[:, :MOBILITY]
-    rows.tags[:, _NAME] = peaks.name
-    rows.tags[:, _OWN_POSITION] = position
+def _move_to_elutions(position: Floats, peaks: PeakTable, reach: Floats, backend: Backend) -> None:
+    """Put the peaks of each named elution at its centre."""
     earliest = backend.min(position[:, RT].min(initial=np.inf))
     latest = backend.max(position[:, RT].max(initial=-np.inf))
     reach = reach_of_names(reach, latest - earliest)

@@ -151,7 +151,7 @@ def _runs(
     if not all(has_order for has_order, _ in by_rank):
         everyone.sort(key=sort_key)
     number = {name: index for index, name in enumerate(everyone)}
-    return np.array([number[name] for name in names], np.int64)[codes], everyone, new_names
+    return np.array([number[name] for name in names], np.int32)[codes], everyone, new_names
 
 
 def check_peaks(
@@ -195,7 +195,7 @@ def check_peaks(
         mobility = _numbers("mobility", columns["mobility"])
         _refuse("mobility", np.abs(mobility) >= _LARGEST, mobility, "it must be below 1e12")
         mobility = np.where(mobility == 0, np.nan, mobility)  # as programs write for none
-    run: Indices = np.zeros(len(mz), np.int64)
+    run: Indices = np.zeros(len(mz), np.int32)
     runs = None
     if "run" in columns:
         run, runs, new_run_names = _runs(columns["run"], record_of(table), new_run_names, backend)

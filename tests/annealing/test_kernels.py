@@ -8,6 +8,7 @@ from skda._annealing.pieces import find_pieces
 from skda._annealing.widths import Widths
 from skda._backend import Backend
 from skda._kernels.annealing import em, merge
+from skda._kernels.annealing.pieces import count_cuts_below
 from skda.annealing._mixture import Mixture
 from tests.annealing import naive
 
@@ -159,3 +160,11 @@ def test_a_split_keeps_the_mean_and_most_of_the_variance():
     assert shares @ offsets**2 == pytest.approx(0.85**2 * X.var())
     skew = shares @ offsets**3 / (shares @ offsets**2) ** 1.5
     assert skew == pytest.approx(np.mean((X - X.mean()) ** 3) / X.var() ** 1.5)
+
+
+@given(st.lists(st.integers(-9, 9), max_size=20))
+def test_counting_the_cuts_below_a_value(cuts):
+    values = np.arange(-10, 10, 0.5)
+    count = np.empty(len(values), np.int64)
+    count_cuts_below(np.sort(np.array(cuts, float)), values, count)
+    assert count.tolist() == [sum(cut < value for cut in cuts) for value in values]

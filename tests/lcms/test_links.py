@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from skda.lcms import PeakMatcher, _calibration, _em
+from skda.lcms._pairs import correct_sample
 from tests.lcms import troubles
 from tests.lcms.tables import f1, number, study
 
@@ -25,6 +26,25 @@ def test_any_gradient(gradient, n_runs):
     assert f1(peaks, matcher.labels_) > 0.99
     assert matcher.runs_.aligned.all()
     assert (matcher.runs_.rt_spread_after < matcher.runs_.rt_spread_before / 10).all()
+
+
+def test_the_first_alignment_is_no_worse_for_many_runs(monkeypatch):
+    """If errors piled up along chains of links, EM would leave parts of some runs astray."""
+    errors = []
+
+    def measure_start(problem, links, alignment, model):
+        sample = problem.sample
+        times = correct_sample(sample, alignment, model, problem.backend).X[:, 1]
+        truth = peaks.set_index("mz").truth[sample.mz].to_numpy()
+        errors.append(pd.Series(times).groupby(truth).std().mean())
+        raise InterruptedError
+
+    monkeypatch.setattr(_calibration, "run_em", measure_start)
+    for n_runs in (12, 300):
+        peaks = wavy(study(n_runs, 300, seen=0.6))
+        with pytest.raises(InterruptedError):
+            PeakMatcher().fit(peaks)
+    assert errors[1] < 1.25 * errors[0]
 
 
 @pytest.mark.parametrize(("n_samples", "n_fractions"), [(2, 3), (3, 10), (25, 3)])

@@ -8,6 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from sklearn.model_selection import GridSearchCV
 
+from skda._annealing import find
 from skda.lcms import PeakMatcher
 from skda.metrics import adjusted_rand_scorer, pair_f1_score
 from skda.model_selection import FullData
@@ -98,6 +99,16 @@ def test_the_thread_count_does_not_matter():
     peaks = generated(40_000, drift=10)
     one, three = (PeakMatcher(n_jobs=n_jobs).fit_predict(peaks) for n_jobs in (1, 3))
     np.testing.assert_array_equal(one, three)
+
+
+def test_the_number_of_waves_does_not_matter(monkeypatch):
+    peaks = generated(20_000, crowding=100)
+    at_once = PeakMatcher(align=False, n_jobs=1).fit(peaks)
+    monkeypatch.setattr(find, "_WAVE_SLABS", 1)
+    in_waves = PeakMatcher(align=False, n_jobs=1).fit(peaks)
+    np.testing.assert_array_equal(in_waves.labels_, at_once.labels_)
+    np.testing.assert_array_equal(in_waves.q_values_, at_once.q_values_)
+    np.testing.assert_array_equal(in_waves.history_, at_once.history_)
 
 
 def test_charges_never_mix_and_unknown_ones_can_be_kept_apart():

@@ -55,6 +55,8 @@ def jobs():
         "summarised": (DeterministicAnnealing(5), many),
         "chosen on a summary": (DeterministicAnnealing(), many.round()),
         "matcher": (PeakMatcher(), runs.assign(rt=runs.rt + 5 * runs.run.str[3:].astype(int))),
+        # Enough for every rank to weigh links, and to correct only some of the runs for that.
+        "cohort": (PeakMatcher(), study(40, 600)),
         "fractions": (PeakMatcher(), awkward_study()),
         "named": (
             PeakMatcher(identity="name", keep_apart="faims", reference_run="run1"),
@@ -71,6 +73,7 @@ def fit_everything(comm):
         return anneal(position, *rest)
 
     find.anneal = counting
+    find._WAVE_SLABS = 2  # so that these small jobs take several waves, where one process takes one
     results = {}
     for name, (estimator, X) in jobs().items():
         annealed.clear()
@@ -116,7 +119,7 @@ def test_the_ranks_intensities_add_up_to_the_table(ranks, alone):
     pd.testing.assert_frame_equal(whole, alone["matcher"].intensities_, check_index_type=False)
 
 
-@pytest.mark.parametrize("name", ["matcher", "fractions", "named"])
+@pytest.mark.parametrize("name", ["matcher", "cohort", "fractions", "named"])
 def test_every_rank_has_the_report_of_the_whole_study(ranks, alone, name):
     for rank in ranks:
         model = pickle.loads(rank[name][0])

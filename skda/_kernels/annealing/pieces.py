@@ -33,3 +33,16 @@ def counting_sort(group: Indices, cursor: Indices, order: Indices) -> None:
     for item in range(len(group)):
         order[cursor[group[item]]] = item
         cursor[group[item]] += 1
+
+
+@kernel
+def count_cuts_below(cuts: Floats, values: Floats, count: Indices) -> None:
+    """Do as `np.searchsorted`, without the branches that make it slow on values in no order."""
+    for item in range(len(values)):
+        count[item] = 0
+    length = len(cuts) + 1
+    while length > 1:  # all values take each step of the bisection together
+        half = length // 2
+        for item in range(len(values)):
+            count[item] += half * (cuts[count[item] + half - 1] < values[item])
+        length -= half

@@ -55,6 +55,7 @@ LINK = np.dtype(
         ("second", "i8"),  # the run in which partners are sought
         ("prior_odds", "f8"),  # that a peak of the first has a partner
         ("is_summed", "i8"),  # whether its pairs go into the sums for the M step
+        ("rows", "i8", (2,)),  # of those sums, for the first run and for the second
         # What `weigh_links` finds.
         ("pairs", "f8"),  # the expected number of true ones
         ("evidence", "f8"),  # the log likelihood ratio of the runs sharing compounds at all
@@ -79,22 +80,38 @@ class PairModel(NamedTuple):
     same_mass_share: float  # of chance pairs, those that have one formula and so agree in m/z
     start: float  # of the gradient
     span: float  # its length
-    elution: Floats  # (runs, steps): the share of each run that has eluted by each step of it
+    # A working array: the share of a link's second run that has eluted by each step of that.
+    elution: Floats
 
 
 @helper
-def _eluted_by(model: PairModel, run: int, rt: float) -> float:
+def _tabulate_elution(model: PairModel, Y: Floats, first: int, end: int) -> None:
+    """Fill in `elution` from the times of one run's peaks."""
+    eluted = model.elution
+    for step in range(len(eluted)):
+        eluted[step] = 0.0
+    for peak in range(first, end):
+        place = place_between(Y[peak, RT] - model.start, 0.0, model.span) * ELUTION_STEPS
+        eluted[min(int(place), ELUTION_STEPS - 1) + 1] += 1
+    # One more peak is spread evenly, so that no step is empty.
+    for step in range(ELUTION_STEPS):
+        share = (eluted[step + 1] + 1 / ELUTION_STEPS) / (end - first + 1)
+        eluted[step + 1] = eluted[step] + share
+
+
+@helper
+def _eluted_by(model: PairModel, rt: float) -> float:
     place = place_between(rt - model.start, 0.0, model.span) * ELUTION_STEPS
     left = min(int(place), ELUTION_STEPS - 1)
-    below = model.elution[run, left]
-    above = model.elution[run, left + 1]
+    below = model.elution[left]
+    above = model.elution[left + 1]
     return below + (place - left) * (above - below)
 
 
 @helper
-def _eluting_around(model: PairModel, run: int, rt: float, reach: float) -> float:
-    """Return the share of a run's peaks that elute within `reach` of a time."""
-    return _eluted_by(model, run, rt + reach) - _eluted_by(model, run, rt - reach)
+def _eluting_around(model: PairModel, rt: float, reach: float) -> float:
+    """Return the share of the second run's peaks that elute within `reach` of a time."""
+    return _eluted_by(model, rt + reach) - _eluted_by(model, rt - reach)
 
 
 @helper
@@ -174,8 +191,8 @@ def _find_candidates(
             pair.partner = partner
             pair.distance = distance
 
-        window_share = _eluting_around(model, link.second, rt, reach_rt)
-        with_flanks = _eluting_around(model, link.second, rt, _FLANKS * reach_rt)
+        window_share = _eluting_around(model, rt, reach_rt)
+        with_flanks = _eluting_around(model, rt, _FLANKS * reach_rt)
         window.length = 2 * reach_rt
         window.flank_share = with_flanks - window_share
         link.decoys += window.decoys
@@ -188,7 +205,7 @@ def _find_candidates(
 def _chance_candidates(rt: float, window: Record, link: Record, model: PairModel) -> float:
     """Return mu: the unrelated peaks to expect in a window, were all of it as busy as at `rt`."""
     burst = _BURST / WINDOW * window.length / 2
-    share = _eluting_around(model, link.second, rt, burst) * WINDOW / _BURST
+    share = _eluting_around(model, rt, burst) * WINDOW / _BURST
     share = max(share, _LEAST_ELUTION * window.length / model.span)
     share_per_decoy = (link.flank_share + 1e-9) / (link.decoys + 1)
     decoys = window.decoys + _PRIOR_DECOYS
@@ -294,6 +311,7 @@ def weigh_links(
     start = peaks.start
     for index in range(len(links)):
         link = links[index]
+        _tabulate_elution(model, Y, start[link.second], start[link.second + 1])
         n_pairs = _find_candidates(peaks, X, Y, link, model, pairs, windows)
 
         # `windows` has a row for each peak of the first run, then one for each of the second.
@@ -310,8 +328,8 @@ def weigh_links(
             windows[pair.partner + partner_to_row].odds_sum += pair.odds
         link.evidence = link_evidence(peaks, link, model, windows)
 
-        first_sums = sums[link.first]
-        second_sums = sums[link.second]
+        first_sums = sums[link.rows[0]]
+        second_sums = sums[link.rows[1]]
         for slot in range(n_pairs):
             pair = pairs[slot]
             peak = pair.peak
