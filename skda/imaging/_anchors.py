@@ -17,7 +17,7 @@ from skda._kernels.imaging.calibration import MATCH_SDS
 from skda.imaging._calibration import ANCHOR, FIXED_SD, MassCalibration, is_confident
 from skda.imaging._mass_width import MassWidth
 from skda.imaging._precision import MIN_SD, SdLimits
-from skda.imaging._shared_work import join_parts, map_over_ranks, own_part
+from skda.imaging._shared_work import join_parts, own_part
 from skda.imaging._spectra import PeakLists, starts_of
 
 _TRIAL_SDS = MIN_SD * 2.5 ** np.arange(14)  # ppm, up to 3,000: from FT-ICR to unit resolution
@@ -104,7 +104,7 @@ def _choose_first_anchors(
     def try_pair(pair: Indices) -> list[Floats]:
         return [_evidence_of_pair(strong_mz[pair], sd, family) for sd in trials]
 
-    evidence = np.stack(map_over_ranks(try_pair, list(pairs), backend), axis=1)  # by trial and pair
+    evidence = np.stack(backend.divide(try_pair, list(pairs)), axis=1)  # by trial and pair
     real = evidence[:, :, 0]
     decoy = evidence[:, :, 1]
     margins = real.sum(axis=1) - _DECOY_WEIGHT * decoy.sum(axis=1)

@@ -64,7 +64,7 @@ def to_absolute_scale(
 
 def _mean_of_all_pixels(coefficients: Floats, backend: Backend) -> Floats:
     """Return the mean as one row. The first rank adds all up, so it rounds as in one process."""
-    parts = backend.exchange([coefficients] + [coefficients[:0]] * (backend.size - 1))
+    parts = backend.collect(coefficients)
     mean = np.concatenate(parts).mean(axis=0, keepdims=True) if backend.rank == 0 else np.empty(0)
     return backend.broadcast(mean)
 

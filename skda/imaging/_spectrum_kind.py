@@ -11,7 +11,6 @@ from skda._core.sampling import sample_rows
 from skda._core.typing import Floats, Indices
 from skda.imaging._detector_steps import find_detector_step
 from skda.imaging._mass_width import MassWidth
-from skda.imaging._shared_work import map_over_ranks
 from skda.imaging._spectra import Spectra, Spectrum, check_spectra, check_values, read
 from skda.imaging._warnings import NOTHING_RECURS
 
@@ -80,7 +79,9 @@ def _find_profile_shape(
 
 def _measure_tall_peaks(spectra: list[Spectrum], backend: Backend) -> _TallPeaks:
     """Return the peaks that stand above the noise, or all if none does."""
-    fields = np.hstack([np.empty((4, 0)), *map_over_ranks(_tall_peaks_of, spectra, backend)])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # scipy's, of a plateau that is wider than the window
+        fields = np.hstack([np.empty((4, 0)), *backend.divide(_tall_peaks_of, spectra)])
     is_signal = _TallPeaks(*fields).signal_to_noise > _MIN_SIGNAL_TO_NOISE
     return _TallPeaks(*(fields[:, is_signal] if is_signal.any() else fields))
 
@@ -94,10 +95,8 @@ def _tall_peaks_of(spectrum: Spectrum) -> Floats:
         return np.empty((4, 0))
     stretches = np.array_split(tops, np.searchsorted(tops, np.linspace(0, len(mz), _N_STRETCHES)))
     tops = np.array([part[heights[part].argmax()] for part in stretches if len(part)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of a plateau that is wider than the window
-        with_bases = signal.peak_prominences(heights, tops, max(len(mz) // 16, _NOISE_POINTS))
-        width_points = signal.peak_widths(heights, tops, prominence_data=with_bases)[0]
+    with_bases = signal.peak_prominences(heights, tops, max(len(mz) // 16, _NOISE_POINTS))
+    width_points = signal.peak_widths(heights, tops, prominence_data=with_bases)[0]
     prominences = with_bases[0]
 
     # Where zeros hide the noise, the spikes of single ions would pass for narrow peaks.
