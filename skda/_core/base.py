@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from importlib.util import find_spec
 from typing import Any, Self
 
 import joblib
@@ -101,6 +102,14 @@ class Distributed(Estimator):
                     if name not in _MAY_DIFFER_BY_RANK:
                         check_same(backend, f"The parameter {name}", _fingerprint(value))
             yield backend
+
+    def _transforming(self) -> AbstractContextManager[Backend]:
+        """Open the backend for a `transform` that needs all ranks.
+
+        Where mpi4py is absent there is no other rank, so a model from a cluster works alone.
+        """
+        is_alone = self.backend == "mpi" and find_spec("mpi4py") is None
+        return open_backend(None if is_alone else self.backend, self.n_jobs)
 
     def _progress(self, backend: Backend) -> Progress:
         """Return the bar for a fit, which only the first rank draws."""

@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skda._backend import Backend, open_backend
+from skda._backend import Backend
 from skda._core import scale
 from skda._core.base import Distributed
 from skda._core.blocks import blocks_of
@@ -107,7 +107,7 @@ class SectionScaler(OneToOneFeatureMixin, TransformerMixin, Distributed):
 
         A section that `fit` did not see is compared with the reference here, by its rows in X.
         """
-        with open_backend(self.backend, self.n_jobs) as backend:
+        with self._transforming() as backend:
             check_is_fitted(self)
             n_ions = self.factors_.shape[1]
             was_fitted_with_sections = n_ions == self.n_features_in_

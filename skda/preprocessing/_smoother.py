@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skda._backend import Backend, open_backend
+from skda._backend import Backend
 from skda._core.base import Distributed
 from skda._core.messages import option, subject
 from skda._core.parameters import check_option, check_real
@@ -127,7 +127,7 @@ class SpatialSmoother(OneToOneFeatureMixin, TransformerMixin, Distributed):
 
         `out`, such as a memory map, takes the result in place of a new array.
         """
-        with open_backend(self.backend, self.n_jobs) as backend:
+        with self._transforming() as backend:
             check_is_fitted(self)
             was_fitted_with_coords = self._n_bins == self.n_features_in_
             if was_fitted_with_coords != (coords is not None):

@@ -7,9 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import skda
+from skda.preprocessing import SectionScaler, SpatialSmoother
 from tests.integration.jobs import MAIN, jobs
 
 ROOT = Path(__file__).parents[2]
@@ -140,10 +142,20 @@ def test_a_model_from_mpi_predicts_without_mpi4py_and_refits_name_the_extra(tmp_
     stored = []
     for estimator, X, _ in map(jobs().get, MAIN):
         stored.append((estimator.fit(X).set_params(backend="mpi"), X))
-    (tmp_path / "models").write_bytes(pickle.dumps(stored))
+    # These two steps would otherwise need all ranks to transform.
+    pixels = np.c_[np.random.default_rng(0).random((25, 3)), np.argwhere(np.ones((5, 5)))]
+    in_sections = np.c_[pixels[:, :3], pixels[:, 3] > 2]
+    steps = [
+        (step.fit_transform(X), step.set_params(backend="mpi"), X)
+        for step, X in ((SpatialSmoother(n_coords=2), pixels), (SectionScaler(), in_sections))
+    ]
+    (tmp_path / "models").write_bytes(pickle.dumps((stored, steps)))
     code = """
 import pickle
-for model, X in pickle.load(open(sys.argv[1], "rb")):
+stored, steps = pickle.load(open(sys.argv[1], "rb"))
+for result, step, X in steps:
+    assert (step.transform(X) == result).all()
+for model, X in stored:
     assert (model.predict(X) == model.labels_).all()
     try:
         model.fit(X)
