@@ -147,7 +147,10 @@ def test_a_model_from_mpi_predicts_without_mpi4py_and_refits_name_the_extra(tmp_
     in_sections = np.c_[pixels[:, :3], pixels[:, 3] > 2]
     steps = [
         (step.fit_transform(X), step.set_params(backend="mpi"), X)
-        for step, X in ((SpatialSmoother(n_coords=2), pixels), (SectionScaler(), in_sections))
+        for step, X in (
+            (SpatialSmoother(n_coords=2), pixels),
+            (SectionScaler(n_coords=1), in_sections),
+        )
     ]
     (tmp_path / "models").write_bytes(pickle.dumps((stored, steps)))
     code = """
