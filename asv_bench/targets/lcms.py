@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -101,7 +103,7 @@ def speed() -> Iterator[Row]:
     peaks = real("lange_m1")
     ours, _ = best_time(partial(PeakMatcher(40, 16).fit, peaks))
     theirs = min(link_with_kd(peaks, 40, 16, warp=True)[0] for _ in range(2))
-    yield speedup("speed over OpenMS KD with warping, lange_m1", ours, theirs, at_least=3)
+    yield speedup("speed over OpenMS KD with warping, lange_m1", ours, theirs, at_least=5)
     ours, _ = best_time(partial(PeakMatcher().fit, peaks))
     yield speedup("the same, with no arguments for skda", ours, theirs, at_least=None)
 
@@ -246,3 +248,34 @@ def thousand_runs() -> Iterator[Row]:
     yield Row("time for 1,000 runs over 100", seconds[0] / small, at_most=13, detail=detail)
     yield Row("peak memory of the process, 10 million peaks, MB", peak, at_most=4000)
     yield Row("F1, 1,000 runs", f1(peaks, matcher.labels_))
+
+
+def fit_cohort(n_runs: int) -> tuple[float, float, str]:
+    """Return the seconds of a fit, the peak MB of this process, and what the fit found."""
+    PeakMatcher().fit(cohort(16))
+    peaks = cohort(n_runs)
+    matcher = PeakMatcher()
+    seconds, _ = best_time(partial(matcher.fit, peaks), 3 if n_runs < 1000 else 1)
+    megabytes = resident_megabytes("VmHWM")
+    # A tenth of the compounds show the quality, and take less memory than the fit.
+    is_scored = (peaks.truth % 10 == 0).to_numpy()
+    score = f1(peaks[is_scored], matcher.labels_[is_scored])
+    n_compounds = np.count_nonzero(np.bincount(peaks.truth) > 1)
+    found = f"{matcher.n_clusters_:,} features for {n_compounds:,} compounds, F1 {score:.4f}"
+    return seconds, megabytes, f"{seconds:.3g} s; {found}"
+
+
+def in_new_process(n_runs: int) -> tuple[float, float, str]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(fit_cohort, n_runs).result()
+
+
+@target("match-cohort-growth")
+def ten_thousand_runs() -> Iterator[Row]:
+    """The peak memory is the whole process's, with the table of peaks at 40 bytes each."""
+    small, _, detail = in_new_process(300)
+    yield Row("seconds for 300 runs", small, detail=detail)
+    for n_runs, most_times, most_megabytes in ((3000, 11, 4000), (10_000, None, 16_000)):
+        seconds, megabytes, detail = in_new_process(n_runs)
+        yield Row(f"time for {n_runs:,} runs over 300", seconds / small, None, most_times, detail)
+        yield Row(f"peak memory for {n_runs:,} runs, MB", megabytes, at_most=most_megabytes)
