@@ -137,6 +137,8 @@ def path_variance(alignment: Alignment) -> Floats:
 
 def leave_as_measured(alignment: Alignment, runs: Flags) -> Alignment:
     """Take every correction off these runs."""
+    if not runs.any():
+        return alignment
     alignment = alignment.copy()
     alignment.aligned_times[runs] = alignment.times[runs]
     alignment.curve_variance[runs] = 0.0

@@ -3,7 +3,6 @@
 import numpy as np
 
 from skda._core.typing import Array, Flags, Floats
-from skda._kernels.lcms.errors import MOBILITY
 from skda.lcms._em import CalibrationProblem, CalibrationState, centre_groups, run_em
 from skda.lcms._links import count_links
 from skda.lcms._pairs import weigh_decoys, weigh_moved
@@ -56,8 +55,7 @@ def lost_matches(problem: CalibrationProblem, state: CalibrationState) -> Flags:
     if not problem.align or not len(links.runs):
         return np.zeros(n_runs, bool)
     aligned = state.corrected.X
-    measured = aligned.copy()
-    measured[:, :MOBILITY] = problem.sample.X[:, :MOBILITY]
+    measured = problem.sample.X
     first_measured = weigh_moved(state.corrected, links, measured, aligned, problem.backend)
     second_measured = weigh_moved(state.corrected, links, aligned, measured, problem.backend)
 

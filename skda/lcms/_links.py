@@ -1,7 +1,6 @@
 """Find which runs share compounds, and lay each group of them on one time axis."""
 
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -108,18 +107,20 @@ def find_links(runs: SketchedRuns, backend: Backend) -> TracedLinks:
         first, second = np.triu_indices(len(usable), 1)
         return trace_links(runs, _distinct(runs, np.c_[usable[first], usable[second]]), backend)
 
-    candidates, likeness = _neighbours_in_mass(runs)
+    by_mass = _places_by_mass(runs)
     rng = np.random.default_rng(0)
     cycles = [usable[rng.permutation(len(usable))] for _ in range(_CYCLES)]
     pairs = [np.c_[cycle, np.roll(cycle, 1)] for cycle in cycles]
-    pairs.append(_likeliest_of_each(candidates, likeness, backend))
+    pairs.append(_likeliest_partners(runs, by_mass, backend))
     links = trace_links(runs, _distinct(runs, np.concatenate(pairs)), backend)
 
     n_runs = runs.sample.n_runs
     for _ in range(_MOST_ROUNDS):
         group = connected_groups(links.runs[links.significance > SIGNIFICANT], n_runs)
-        is_between = group[candidates[:, 0]] != group[candidates[:, 1]]
-        between_groups = candidates[is_between][np.argsort(-likeness[is_between], kind="stable")]
+        if (group[usable] == group[usable[0]]).all():
+            break
+        is_between = np.diff(group[runs.in_order][by_mass]) != 0
+        between_groups = _likely_pairs(runs, by_mass, is_between)
         untried = between_groups[~_is_among(between_groups, links.runs, n_runs)]
         if not len(untried):
             break
@@ -143,34 +144,39 @@ def _distinct(runs: SketchedRuns, pairs: Indices) -> Indices:
     return runs.in_order[np.unique(places, axis=0)]
 
 
-def _neighbours_in_mass(runs: SketchedRuns) -> tuple[Indices, Floats]:
-    """Return the pairs of runs whose peaks are ever neighbours in m/z, and their likeness.
-
-    The pairs are listed both ways round, in the order of the runs.
-    """
+def _places_by_mass(runs: SketchedRuns) -> Indices:
+    """Return the `place` of each sketched peak's run, with the peaks in the order of their m/z."""
     sample = runs.sample
     rows = np.flatnonzero(sample.in_sketch)
     place = runs.place[sample.run[rows]]
-    by_mz = place[canonical_order(sample.mz[rows, None], 0, sample.X[rows, RT], place)]
-    size = np.bincount(by_mz, minlength=sample.n_runs)
-    shape = (sample.n_runs, sample.n_runs)
-    differ = np.flatnonzero(np.diff(by_mz))
-    ends = (by_mz[differ + 1], by_mz[differ])
-    follows = sparse.coo_array((np.ones(len(differ)), ends), shape).tocsr()
-    beside = (follows + follows.T).sorted_indices().tocoo()
-    likeness = (beside.data - 1) / np.sqrt(size[beside.row] * size[beside.col])
-    return runs.in_order[np.c_[beside.row, beside.col]], likeness
+    return place[canonical_order(sample.mz[rows, None], 0, sample.X[rows, RT], place)]
 
 
-def _likeliest_of_each(candidates: Indices, likeness: Floats, backend: Backend) -> Indices:
-    """Return each run's few best `candidates`, which are listed run by run."""
-    starts = np.flatnonzero(np.diff(candidates[:, 0], prepend=-1, append=-1))
+def _likely_pairs(runs: SketchedRuns, by_mass: Indices, is_counted: Flags) -> Indices:
+    """Return pairs of runs both ways round, first those whose peaks are most often neighbours.
 
-    def best_among(stretch: tuple[int, int]) -> Indices:
-        first, end = stretch
-        return first + np.argsort(-likeness[first:end], kind="stable")[:_LIKELIEST]
+    `is_counted` has a flag for each two neighbours in `by_mass`.
+    """
+    n_runs = runs.sample.n_runs
+    size = np.bincount(by_mass, minlength=n_runs)
+    counted = np.flatnonzero(is_counted)
+    lighter = by_mass[counted]
+    heavier = by_mass[counted + 1]
+    as_numbers = np.r_[lighter * n_runs + heavier, heavier * n_runs + lighter]
+    pairs, count = np.unique(as_numbers, return_counts=True)
+    first, second = np.divmod(pairs, n_runs)
+    excess = (count - 1) / np.sqrt(size[first] * size[second])
+    return runs.in_order[np.c_[first, second][np.argsort(-excess, kind="stable")]]
 
-    return candidates[np.concatenate(backend.divide(best_among, list(pairwise(starts))))]
+
+def _likeliest_partners(runs: SketchedRuns, by_mass: Indices, backend: Backend) -> Indices:
+    """Pair each run with its few likeliest partners. Each rank does so for some of the runs."""
+    is_own = runs.place % backend.size == backend.rank
+    has_own_peak = is_own[runs.in_order][by_mass]
+    is_counted = (has_own_peak[:-1] | has_own_peak[1:]) & (np.diff(by_mass) != 0)
+    likely = _likely_pairs(runs, by_mass, is_counted)
+    likely = likely[is_own[likely[:, 0]]]
+    return np.concatenate(backend.gather(likely[first_few(likely[:, 0], _LIKELIEST)]))
 
 
 def _surest_chains(runs: SketchedRuns, links: TracedLinks, fixed: Flags) -> list[_Chain]:

@@ -86,7 +86,12 @@ class PeakSample(NamedTuple):
         return len(self.start) - 1
 
     def mean_by_run(self, values: Floats) -> Floats:
-        return np.bincount(self.run, values, self.n_runs) / np.maximum(self.sizes, 1)
+        has_peaks = self.sizes > 0
+        means = np.zeros(self.n_runs)
+        means[has_peaks] = (
+            np.add.reduceat(values, self.start[:-1][has_peaks]) / self.sizes[has_peaks]
+        )
+        return means
 
     def of(self, run: int) -> slice:
         return slice(self.start[run], self.start[run + 1])

@@ -84,6 +84,31 @@ def joining_odds(feature: Record, peak: Record, background: Record, prior: Match
 
 
 @helper
+def _squared_scale(feature: Record, peak: Record, axis: int, prior: MatchPrior) -> float:
+    """Return s^2, for the offset of a peak from a feature's mean."""
+    factor = variance_factor(
+        feature.scatter[axis], feature.count[axis] - 1, prior.prior_peaks[axis]
+    )
+    return factor * (1 / peak.precision[axis] + 1 / feature.precision[axis])
+
+
+@helper
+def _is_beyond_cutoff(feature: Record, peak: Record, prior: MatchPrior) -> bool:
+    squared_distance = 0.0
+    for axis in range(N_AXES):
+        if peak.precision[axis] == 0 or feature.count[axis] == 0:
+            continue
+        offset = peak.position[axis] - feature.mean[axis]
+        # A given tolerance is 1, and holds from the mean that the feature would have with the peak.
+        if prior.tolerance_z[axis] == 0:
+            squared_distance += (offset * feature.size / (feature.size + 1)) ** 2
+        else:
+            squared_scale = _squared_scale(feature, peak, axis, prior)
+            squared_distance += (offset / prior.tolerance_z[axis]) ** 2 / squared_scale
+    return squared_distance > prior.cutoff**2
+
+
+@helper
 def _measured_odds(feature: Record, peak: Record, background: Record, prior: MatchPrior) -> float:
     """Return the odds that a peak belongs to a feature of n peaks, rather than stands alone.
 
@@ -91,6 +116,8 @@ def _measured_odds(feature: Record, peak: Record, background: Record, prior: Mat
 
     The result is 0 beyond the cutoff, and where no L could lift it to the threshold.
     """
+    if _is_beyond_cutoff(feature, peak, prior):
+        return 0.0
     size = feature.size
     n_absent = max(background.n_runs - size - 1, 0.0)
     odds = size / (n_absent + prior.absence_odds) / background.lone_share
@@ -98,22 +125,12 @@ def _measured_odds(feature: Record, peak: Record, background: Record, prior: Mat
     if size == 1:  # the feature is a lone peak too, which would gain its first partner
         odds *= feature.odds_ratio_sum
 
-    squared_distance = 0.0
     for axis in range(N_AXES):
-        if peak.precision[axis] == 0 or feature.count[axis] == 0:
-            continue
-        offset = peak.position[axis] - feature.mean[axis]
-        freedom = feature.count[axis] - 1
-        factor = variance_factor(feature.scatter[axis], freedom, prior.prior_peaks[axis])
-        scale = math.sqrt(factor * (1 / peak.precision[axis] + 1 / feature.precision[axis]))
-        # A given tolerance is 1, and holds from the mean that the feature would have with the peak.
-        is_given = prior.tolerance_z[axis] == 0
-        tolerance = (size + 1) / size if is_given else prior.tolerance_z[axis] * scale
-        squared_distance += (offset / tolerance) ** 2
-        if squared_distance > prior.cutoff**2:
-            return 0.0
-        density = error_density(prior.density, axis, offset / scale) / scale
-        odds *= likelihood_ratio(density, axis, background, prior)
+        if peak.precision[axis] != 0 and feature.count[axis] != 0:
+            offset = peak.position[axis] - feature.mean[axis]
+            scale = math.sqrt(_squared_scale(feature, peak, axis, prior))
+            density = error_density(prior.density, axis, offset / scale) / scale
+            odds *= likelihood_ratio(density, axis, background, prior)
 
     if odds * MOST_LEVEL_RATIO < prior.threshold:
         return 0.0
