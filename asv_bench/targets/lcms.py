@@ -262,7 +262,8 @@ def fit_cohort(n_runs: int) -> tuple[float, float, str]:
     score = f1(peaks[is_scored], matcher.labels_[is_scored])
     n_compounds = np.count_nonzero(np.bincount(peaks.truth) > 1)
     found = f"{matcher.n_clusters_:,} features for {n_compounds:,} compounds, F1 {score:.4f}"
-    return seconds, megabytes, f"{seconds:.3g} s; {found}"
+    worst_run = f"the worst run has {matcher.runs_.share_matched.min():.1%} matched"
+    return seconds, megabytes, f"{seconds:.3g} s; {found}; {worst_run}"
 
 
 def in_new_process(n_runs: int) -> tuple[float, float, str]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skda._backend import Backend
 from skda._core.typing import Flags, Floats, Indices, Records
 from skda._kernels.lcms.curves import MZ_POINTS, TIME_POINTS, RunCurves
 from skda._kernels.lcms.errors import MOBILITY, MZ, RT
@@ -71,20 +72,22 @@ class Alignment(NamedTuple):
         return _ratio_of_spreads(self.aligned_times[runs], self.times[runs], self.peak_counts[runs])
 
 
-def time_grids(sample: PeakSample) -> Floats:
+def time_grids(sample: PeakSample, backend: Backend) -> Floats:
     """Return times that span each run, but for a few strays that lie far beyond it."""
-    grids = np.tile(np.linspace(0, 1, TIME_POINTS), (sample.n_runs, 1))
-    for run in np.flatnonzero(sample.sizes).tolist():
+
+    def span(run: int) -> tuple[float, float]:
         times = np.sort(sample.X[sample.of(run), RT])
+        if not len(times):
+            return 0.0, 1.0
         n_outer = len(times) // 50
         low = times[n_outer]
         high = times[-1 - n_outer]
         length = max(high - low, 1e-6 * max(abs(low), 1))
         margin = length / 50  # for the peaks that are not in the sample
-        low = max(times[0], low - length / 2) - margin
-        high = min(times[-1], high + length / 2) + margin
-        grids[run] = np.linspace(low, high, TIME_POINTS)
-    return grids
+        return max(times[0], low - length / 2) - margin, min(times[-1], high + length / 2) + margin
+
+    low, high = np.transpose(backend.divide(span, range(sample.n_runs)))
+    return np.linspace(low, high, TIME_POINTS).T.copy()
 
 
 def start_alignment(

@@ -57,7 +57,7 @@ def start_from_paths(
     """Return the starting point of EM that the coarse paths give."""
     sample = problem.sample
     links = start_links(traced.runs)
-    times = time_grids(sample)
+    times = time_grids(sample, problem.backend)
     coarse = align_coarsely(
         problem.runs, traced, times, problem.fixed, problem.align, problem.backend
     )

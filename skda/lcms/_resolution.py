@@ -48,7 +48,7 @@ def measure_steps(
 
     rt_step = max(_decimal_step(peaks.rt, backend), scan_interval(peaks.rt, backend))
     # One run in another unit must not pass for a long gradient.
-    run_lengths = np.ptp(time_grids(sample)[sample.sizes > 0], axis=1)
+    run_lengths = np.ptp(time_grids(sample, backend)[sample.sizes > 0], axis=1)
     length = min(np.median(run_lengths), grid[-1] - grid[0])
     least_rt = max(_LEAST_RT * length, _ROUNDING * rt_step)
 

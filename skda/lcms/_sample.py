@@ -23,7 +23,8 @@ _STRONGEST = 800  # peaks taken from each run, since strong ones recur and stand
 # intensities are absent or unrelated. They are to give a small run this many peaks.
 _BANDED = 600
 _FEWEST_BANDED = 30_000  # in all runs together, so that a small study is used whole
-_MOST_BANDED = 500_000  # which bounds the time of a large one
+_MOST_BANDED = 500_000  # which saves time in a large one
+_FEWEST_BANDED_A_RUN = 150  # however many runs there are, since each needs its own anchors
 _SKETCH = 1200  # peaks of a run that paths are traced from: the strongest, then bands
 # Intensities are ranked by a histogram, which ranks can add up.
 _LOG_STEPS = 8  # its bins to a factor of 2
@@ -96,6 +97,11 @@ class PeakSample(NamedTuple):
     def of(self, run: int) -> slice:
         return slice(self.start[run], self.start[run + 1])
 
+    def take(self, rows: Indices) -> "PeakSample":
+        """Return these peaks, without a `start`."""
+        *columns, start = self
+        return PeakSample._make([*(np.take(column, rows, axis=0) for column in columns), start[:0]])
+
     def blocks_of(self, runs: Flags) -> list[slice]:
         """Return the rows of these runs, in blocks that each suit a thread."""
         stretches = self.start[np.flatnonzero(np.diff(runs, prepend=False, append=False))]
@@ -157,7 +163,9 @@ def take_sample(
 
     up_to_bucket = peaks_up_to_bucket(bucket, backend)
     small_run_size = np.quantile(sizes[sizes > 0], 0.25)
-    n_banded = np.clip(_BANDED * (sizes.sum() / small_run_size), _FEWEST_BANDED, _MOST_BANDED)
+    in_small_runs = sizes.sum() / small_run_size  # the size of the study
+    most_banded = max(_MOST_BANDED, _FEWEST_BANDED_A_RUN * in_small_runs)
+    n_banded = np.clip(_BANDED * in_small_runs, _FEWEST_BANDED, most_banded)
     last_bucket = np.searchsorted(up_to_bucket, n_banded)
     kept = np.flatnonzero(is_strong | (bucket <= last_bucket))
     chosen = peaks.take(kept)
@@ -183,8 +191,7 @@ def take_sample(
         in_band=in_band,
         start=np.empty(0, np.int64),
     )
-    everyone = PeakSample._make(map(np.concatenate, zip(*backend.gather(own), strict=True)))
-    return _sort_sample(everyone, n_runs, backend), units
+    return _bring_together(own, n_runs, backend), units
 
 
 def _has_sampled_name(peaks: PeakTable, backend: Backend) -> Flags:
@@ -209,26 +216,36 @@ def _classify(peaks: PeakTable, backend: Backend) -> tuple[Indices, Indices]:
     return bucket, log_bin
 
 
-def _sort_sample(sample: PeakSample, n_runs: int, backend: Backend) -> PeakSample:
-    """Sort peaks by run and m/z. One listed twice is kept once, or its pairs would count half."""
+def _bring_together(own: PeakSample, n_runs: int, backend: Backend) -> PeakSample:
+    """Give every rank all ranks' sampled peaks. Each sorts those of a stretch of the runs."""
+    order, start = group_by(own.run * backend.size // n_runs, backend.size)
+    parts = [own.take(rows) for rows in np.split(order, start[1:-1])]
+    stretch = _join(backend.exchange(parts))
+    by_run, run_start = group_by(stretch.run, n_runs)
+    rows_of_runs = [rows for rows in np.split(by_run, run_start[1:-1]) if len(rows)]
+    in_order = [order[:0], *(_sort_run(stretch, rows) for rows in rows_of_runs)]
+    sample = _join(backend.gather(stretch.take(np.concatenate(in_order))))
+    return sample._replace(start=np.searchsorted(sample.run, range(n_runs + 1)))
 
-    def sort_run(rows: Indices) -> Indices:
-        # Adding 0 turns -0.0 into 0.0, which hashes differently.
-        key = hash_rows(np.nan_to_num(np.take(sample.X, rows, axis=0)) + 0.0)
-        key += sample.charge[rows].astype(np.uint64)
-        key += sample.subset[rows].astype(np.uint64) << np.uint64(16)
-        key += sample.name[rows].astype(np.uint64) << np.uint64(32)
-        # Equal masses are left in no order of time, as the decoys of a link require.
-        order = canonical_order(sample.mz[rows, None], 0, key)
-        is_new = np.ones(len(rows), bool)
-        is_new[1:] = np.diff(key[order]) != 0
-        return rows[order[is_new]]
 
-    by_run, run_start = group_by(sample.run, n_runs)
-    order = np.concatenate(backend.divide(sort_run, np.split(by_run, run_start[1:-1])))
-    *columns, _ = sample
-    start = np.searchsorted(sample.run[order], range(n_runs + 1))
-    return PeakSample._make([*(np.take(column, order, axis=0) for column in columns), start])
+def _join(parts: list[PeakSample]) -> PeakSample:
+    if len(parts) == 1:
+        return parts[0]
+    return PeakSample._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _sort_run(sample: PeakSample, rows: Indices) -> Indices:
+    """Sort a run's rows by m/z. A peak listed twice is kept once, or its pairs would count half."""
+    # Adding 0 turns -0.0 into 0.0, which hashes differently.
+    key = hash_rows(np.nan_to_num(np.take(sample.X, rows, axis=0)) + 0.0)
+    key += sample.charge[rows].astype(np.uint64)
+    key += sample.subset[rows].astype(np.uint64) << np.uint64(16)
+    key += sample.name[rows].astype(np.uint64) << np.uint64(32)
+    # Equal masses are left in no order of time, as the decoys of a link require.
+    order = canonical_order(sample.mz[rows, None], 0, key)
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = np.diff(key[order]) != 0
+    return rows[order[is_new]]
 
 
 def _level_unit(counts: Indices) -> tuple[Floats, float]:

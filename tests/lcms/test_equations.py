@@ -47,7 +47,7 @@ def test_the_probabilities_of_a_links_pairs(seed):
     backend = Backend()
     peaks = check_peaks(table | {"run": np.repeat([0, 1], 80)}, backend)
     sample, _ = take_sample(peaks, True, backend)
-    times = time_grids(sample)
+    times = time_grids(sample, backend)
     alignment = start_alignment(sample, times, times.copy(), np.zeros((2, 4)), True)
     variance = np.array([0.01, 2.0, 0.1]) ** 2
     corrected = correct_sample(sample, alignment, error_model(variance), backend)

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skda.lcms import PeakMatcher, _calibration, _em
+from skda._backend import Backend
+from skda.lcms import PeakMatcher, _calibration, _em, _sample
 from skda.lcms._pairs import correct_sample
+from skda.lcms._table import check_peaks
 from tests.lcms import troubles
 from tests.lcms.tables import f1, number, study
 
@@ -187,3 +189,11 @@ def test_one_run_takes_its_tolerance_from_the_masses_that_repeat():
     isomers = study(3, 100, 1, ppm=100).assign(run="only")
     with pytest.warns(UserWarning, match="repeat within a run"):
         assert 100 < PeakMatcher().fit(isomers.assign(rt=np.arange(300.0))).mz_ppm_ < 600
+
+
+def test_every_run_of_a_huge_study_keeps_some_whole_bands(monkeypatch):
+    """Without them a few runs have too few anchors, and stay astray for a part of the gradient."""
+    monkeypatch.setattr(_sample, "_FEWEST_BANDED", 0)
+    monkeypatch.setattr(_sample, "_MOST_BANDED", 100)
+    sample, _ = _sample.take_sample(check_peaks(study(20, 1000), Backend()), False, Backend())
+    assert 150 <= sample.in_band.sum() / 20 < 200
