@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skda._annealing.free_count import anneal
+from skda._annealing.free_count import FREEZING_STEPS, anneal
 from skda._annealing.model import cluster_means, renumber
 from skda._annealing.pieces import find_pieces
 from skda._annealing.slabs import (
@@ -49,6 +49,7 @@ class Rules(NamedTuple):
     # arrays with a row for each of those clusters.
     refine: Callable[[Rows, Array], tuple[Array, Sequence[Array]]] | None = None
     fewest_slabs: int = FEWEST_SLABS
+    freezing_steps: int = FREEZING_STEPS
 
 
 class Part(NamedTuple):
@@ -182,7 +183,9 @@ def _prepare(rules: Rules, axis: int, shares: list[Rows]) -> _Slab:
 def _anneal(rules: Rules, slab: _Slab, backend: Backend) -> tuple[Part, _Cooling]:
     X, weight, _ = slab.rows
     flat = rules.widths.flatten(X)
-    outcome = anneal(flat, weight, slab.start, rules.cutoff, rules.min_size, backend)
+    outcome = anneal(
+        flat, weight, slab.start, rules.cutoff, rules.min_size, rules.freezing_steps, backend
+    )
     label = outcome.label
     details: Sequence[Array] = ()
     if rules.refine is not None:

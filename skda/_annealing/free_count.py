@@ -21,7 +21,7 @@ _POWER_STEPS = 3  # from a start at the farthest member, enough to choose an axi
 # Standard deviations past the typical distance, where a true cluster has under 1 point in 10**7.
 _UNEXPLAINED = 4.6
 _PATIENCE = 4  # rounds that a piece may go on changing without reaching a new highest count
-_FREEZING_STEPS = 4  # at a sixteenth of the natural temperature, few points are in doubt
+FREEZING_STEPS = 4  # at a sixteenth of the natural temperature, few points are in doubt
 
 
 class _Effort(NamedTuple):
@@ -53,7 +53,13 @@ class Outcome(NamedTuple):
 
 
 def anneal(
-    position: Floats, weight: Floats, start: Indices, cutoff: float, min_size: int, backend: Backend
+    position: Floats,
+    weight: Floats,
+    start: Indices,
+    cutoff: float,
+    min_size: int,
+    freezing_steps: int,
+    backend: Backend,
 ) -> Outcome:
     """Cluster pieces of points that are in units of the width. All pieces cool together."""
     system = _System(position, weight, start, cutoff, backend)
@@ -77,7 +83,7 @@ def anneal(
     system.record(NATURAL_TEMPERATURE)
 
     pieces = system.everything()
-    for step in range(1, _FREEZING_STEPS + 1):  # freeze
+    for step in range(1, freezing_steps + 1):  # freeze
         temperature = NATURAL_TEMPERATURE * _COOLING**step
         pieces = system.unfrozen(pieces)
         system.equilibrate(pieces, temperature)

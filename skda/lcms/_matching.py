@@ -65,11 +65,15 @@ def match_peaks(
     With `has_decoys`, they are a small sample, of which half are decoys.
     """
     space = annealing_space(X, peaks, model, settings.cutoff, has_decoys, backend)
-    # With runs to go by, the cutoff is left to the assignment.
-    cutoff = np.inf if settings.one_peak_per_run else settings.cutoff
-    refine = partial(_clusters_to_features, space, settings, backend)
-    fewest_slabs = 2 if has_decoys else FEWEST_SLABS
-    rules = Rules(Widths.unit(X.shape[1]), cutoff, 1, refine, fewest_slabs)
+    rules = Rules(
+        Widths.unit(X.shape[1]),
+        settings.cutoff,
+        min_size=1,
+        refine=partial(_clusters_to_features, space, settings, backend),
+        fewest_slabs=2 if has_decoys else FEWEST_SLABS,
+    )
+    if settings.one_peak_per_run:  # the assignment then places every peak, and keeps the cutoff
+        rules = rules._replace(cutoff=np.inf, freezing_steps=0)
     found: list[FeatureSet] = []
     packed = np.full(len(X), -1)  # each peak's grades, and its feature in the order of finding
     collect = partial(_collect, found, packed, backend)
