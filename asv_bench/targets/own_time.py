@@ -1,23 +1,26 @@
 """Each rank's own CPU time, which shows the work that all of them repeat. As a module, one rank.
 
 With more ranks than cores, wall time says nothing, and a rank that waits for another burns CPU. So
-the time inside the backend's collectives is left out. `mpi-traffic` measures what those carry.
+the time inside the backend's collectives is left out. What they carry is counted instead.
 """
 
+import os
 import pickle
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from asv_bench.benchmarks.measure import resident_megabytes
 from asv_bench.targets.harness import Row, target
 from asv_bench.targets.lcms import cohort
-from asv_bench.targets.ranks import JOBS, run_module
+from asv_bench.targets.ranks import JOBS, count_traffic, run_module
 from skda.datasets import make_centroided, make_lcms_peaks
 from skda.imaging import IonExtractor
 from skda.lcms import PeakMatcher
@@ -42,34 +45,57 @@ WORK: dict[str, tuple[Any, Callable[[], Any], Callable[[], Any], float | None]] 
 }
 
 
-def own_times(name: str, X: Any, n_ranks: int) -> list[tuple[float, float]]:
-    """Fit on so many ranks with equal shares. Return each rank's CPU seconds and peak MB."""
+class Usage(NamedTuple):
+    """What one rank spent on a fit."""
+
+    seconds: float
+    megabytes: float  # the peak of its process
+    n_calls: float  # collectives
+    reduced: float  # in MB, as are the next two
+    gathered: float
+    exchanged: float
+
+
+def worst_usage(name: str, X: Any, n_ranks: int) -> Usage:
+    """Fit on so many ranks with equal shares, and return the most that any spent of each thing."""
     ends = np.linspace(0, len(X), n_ranks + 1).astype(int)
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, str(rank)) for rank in range(n_ranks)]
         for path, start, end in zip(paths, ends, ends[1:], strict=False):
             path.write_bytes(pickle.dumps(X[start:end]))
         run_module(__name__, n_ranks, name, folder)
-        return [pickle.loads(path.read_bytes()) for path in paths]
+        return Usage(*np.max([pickle.loads(path.read_bytes()) for path in paths], axis=0))
 
 
 def register(name: str) -> None:
     @target(f"mpi-own-time-{name}")
     def measure() -> Iterator[Row]:
         _, make, _, least = WORK[name]
-        X = make()
-        seconds, megabytes = np.array([np.max(own_times(name, X, n), axis=0) for n in RANKS]).T
-        # The slowest rank takes the repeated work, and its part of the rest.
-        _, repeated = np.polyfit(1 / np.array(RANKS), seconds, 1)
-        detail = "{:.3g}, {:.3g}, {:.3g} and {:.3g} s on 1, 2, 4 and 8".format(*seconds)
-        yield Row(
-            "one rank's CPU over the slowest of 8", seconds[0] / seconds[-1], least, None, detail
+        on_ranks = partial(worst_usage, name, make())
+        one, two, four, eight = map(on_ranks, RANKS)
+        detail = "{:.3g}, {:.3g}, {:.3g} and {:.3g} s on 1, 2, 4 and 8".format(
+            *(usage.seconds for usage in (one, two, four, eight))
         )
-        yield Row("seconds that every rank repeats", repeated)
-        detail = "{:.0f}, {:.0f}, {:.0f} and {:.0f} MB".format(*megabytes)
+        ratio = one.seconds / eight.seconds
+        yield Row("one rank's CPU over the slowest of 8", ratio, least, detail=detail)
+
+        # A core does less in a second while the others are busy, as they are with 8 ranks.
+        with ThreadPoolExecutor() as threads:
+            copies = threads.map(on_ranks, [1] * min(os.cpu_count() or 1, 8))
+            busy = np.mean([usage.seconds for usage in copies])
+        yield Row("the same, with every core busy", busy / eight.seconds, detail=f"{busy:.3g} s")
+        # The slowest of 8 takes the repeated work, and an eighth of the rest.
+        repeated = (8 * eight.seconds - busy) / 7
+        yield Row("share of that work that every rank repeats", repeated / busy)
+
+        detail = f"{eight.megabytes:.0f} MB against {one.megabytes:.0f} MB"
         yield Row(
-            "the largest of 8 processes over one", megabytes[-1] / megabytes[0], detail=detail
+            "the largest of 8 processes over one", eight.megabytes / one.megabytes, detail=detail
         )
+        detail = "{:.3g} MB reduced, {:.3g} gathered or broadcast, {:.3g} exchanged".format(
+            *eight[3:]
+        )
+        yield Row("collectives on 8 ranks", eight.n_calls, detail=detail)
 
 
 for work in WORK:
@@ -112,6 +138,7 @@ def one_rank(name: str, folder: str) -> None:
     path = Path(folder, str(MPI.COMM_WORLD.rank))
     with path.open("rb") as stream:
         X = pickle.load(stream)
+    calls, sent = count_traffic()
     clock = OwnClock()
     MPI.COMM_WORLD.Barrier()
     seconds = []
@@ -121,8 +148,10 @@ def one_rank(name: str, folder: str) -> None:
         estimator.set_params(backend="mpi").fit(X)
         seconds.append(clock() - start)
         megabytes.append(resident_megabytes("VmHWM"))
+    traffic = [sent["reduce"], sent["gather"] + sent["broadcast"], sent["exchange"]]
     # A later fit starts with the earlier model in memory.
-    path.write_bytes(pickle.dumps((min(seconds), megabytes[0])))
+    usage = [min(seconds), megabytes[0], calls.total() / REPEATS]
+    path.write_bytes(pickle.dumps([*usage, *(size / REPEATS / 1e6 for size in traffic)]))
 
 
 if __name__ == "__main__":
