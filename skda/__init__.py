@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from skda.spherical import SphericalKMeans
     from skda.temporal import TemporalPatternMiner
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DeterministicAnnealing",
     "MemoryConstrainedSpectral",

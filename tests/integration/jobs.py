@@ -44,6 +44,19 @@ def runs_with_mobility():
     return peaks | {"charge": 1 + feature % 2, "mobility": 0.8 + feature / 100 + wobble(120) / 500}
 
 
+def named_runs():
+    peaks, feature = three_runs()
+    names = np.where(np.arange(120) % 4 == 0, "", np.char.add("PEPTIDE", feature.astype(str)))
+    return peaks | {"name": names, "faims": -45 - 20 * (feature % 2)}
+
+
+def two_sections():
+    """The second section, which the last column names, responds otherwise to each ion."""
+    X, _ = three_groups()
+    section = np.arange(90) // 45
+    return np.c_[X * np.where(section[:, None], [1.5, 1, 0.5, 2, 1], 1), section]
+
+
 def profile_spectra():
     mz = np.linspace(500, 560, 1500)
     peaks = np.exp(-0.5 * ((mz - np.arange(505, 560, 7)[:, None]) / 0.15) ** 2)

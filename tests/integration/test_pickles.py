@@ -10,11 +10,12 @@ from sklearn.base import clone
 
 from skda import TemporalPatternMiner
 from skda._core import base
-from skda.imaging import IonExtractor
+from skda.imaging import IonExtractor, SegmentTree
 from skda.lcms import PeakMatcher
 from skda.preprocessing import (
     IntensityTransformer,
     LogRatioTransformer,
+    SectionScaler,
     SpatialSmoother,
     TICNormalizer,
     append_coords,
@@ -23,20 +24,21 @@ from tests.integration.jobs import (
     charged_runs,
     drifting_spectra,
     jobs,
+    named_runs,
     profile_spectra,
     replicated_courses,
     runs_with_mobility,
     three_groups,
+    two_sections,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:The graph is disconnected")
 
 FOLDER = Path(__file__).parent / "pickles"
-LAST_STORED_FORMAT = 2
 FIRST_FORMATS = dict.fromkeys(
     ["intensities", "ions", "ions_profiles", "patterns_auto", "patterns_bulk", "matcher_mobility"],
     2,
-)
+) | dict.fromkeys(["tree", "sections", "matcher_named"], 3)
 
 
 def everything():
@@ -54,6 +56,9 @@ def everything():
             replicated_courses()[..., 0],
         ),
         "matcher_mobility": (PeakMatcher(), runs_with_mobility()),
+        "tree": (SegmentTree(3, n_leaves=6, random_state=0), X),
+        "sections": (SectionScaler(n_coords=1), two_sections()),
+        "matcher_named": (PeakMatcher(identity="name", keep_apart="faims"), named_runs()),
     }
     return {name: job[:2] for name, job in jobs().items()} | steps
 
@@ -65,7 +70,7 @@ def result_of(model, X):
 STORED = [
     (version, name)
     for name in everything()
-    for version in range(FIRST_FORMATS.get(name, 1), LAST_STORED_FORMAT + 1)
+    for version in range(FIRST_FORMATS.get(name, 1), base.PICKLE_FORMAT + 1)
 ]
 
 
