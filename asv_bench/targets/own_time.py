@@ -2,15 +2,18 @@
 
 With more ranks than cores, wall time says nothing, and a rank that waits for another burns CPU. So
 the time inside the backend's collectives is left out. What they carry is counted instead.
+
+Ranks that share cores also evict each other's caches, and so take more CPU for the same work. When
+they run in turn, each works on an idle machine, as one rank does.
 """
 
+import fcntl
 import os
 import pickle
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +28,6 @@ from skda.datasets import make_centroided, make_lcms_peaks
 from skda.imaging import IonExtractor
 from skda.lcms import PeakMatcher
 
-RANKS = (1, 2, 4, 8)
 REPEATS = 2
 # An estimator, its data, a small warm-up that loads its kernels, and the target for 8 ranks.
 WORK: dict[str, tuple[Any, Callable[[], Any], Callable[[], Any], float | None]] = {
@@ -56,14 +58,14 @@ class Usage(NamedTuple):
     exchanged: float
 
 
-def worst_usage(name: str, X: Any, n_ranks: int) -> Usage:
+def worst_usage(name: str, X: Any, n_ranks: int, order: str = "at once") -> Usage:
     """Fit on so many ranks with equal shares, and return the most that any spent of each thing."""
     ends = np.linspace(0, len(X), n_ranks + 1).astype(int)
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, str(rank)) for rank in range(n_ranks)]
         for path, start, end in zip(paths, ends, ends[1:], strict=False):
             path.write_bytes(pickle.dumps(X[start:end]))
-        run_module(__name__, n_ranks, name, folder)
+        run_module(__name__, n_ranks, name, folder, order)
         return Usage(*np.max([pickle.loads(path.read_bytes()) for path in paths], axis=0))
 
 
@@ -72,21 +74,16 @@ def register(name: str) -> None:
     def measure() -> Iterator[Row]:
         _, make, _, least = WORK[name]
         on_ranks = partial(worst_usage, name, make())
-        one, two, four, eight = map(on_ranks, RANKS)
-        detail = "{:.3g}, {:.3g}, {:.3g} and {:.3g} s on 1, 2, 4 and 8".format(
-            *(usage.seconds for usage in (one, two, four, eight))
-        )
+        one = on_ranks(1)
+        eight = on_ranks(8)
+        in_turn = on_ranks(8, "in turn")
+        detail = f"{eight.seconds:.3g} s against {one.seconds:.3g} s"
         ratio = one.seconds / eight.seconds
         yield Row("one rank's CPU over the slowest of 8", ratio, least, detail=detail)
-
-        # A core does less in a second while the others are busy, as they are with 8 ranks.
-        with ThreadPoolExecutor() as threads:
-            copies = threads.map(on_ranks, [1] * min(os.cpu_count() or 1, 8))
-            busy = np.mean([usage.seconds for usage in copies])
-        yield Row("the same, with every core busy", busy / eight.seconds, detail=f"{busy:.3g} s")
+        ratio = one.seconds / in_turn.seconds
+        yield Row("the same, with the ranks in turn", ratio, detail=f"{in_turn.seconds:.3g} s")
         # The slowest of 8 takes the repeated work, and an eighth of the rest.
-        repeated = (8 * eight.seconds - busy) / 7
-        yield Row("share of that work that every rank repeats", repeated / busy)
+        yield Row("share of the work that every rank repeats", (8 / ratio - 1) / 7)
 
         detail = f"{eight.megabytes:.0f} MB against {one.megabytes:.0f} MB"
         yield Row(
@@ -103,11 +100,15 @@ for work in WORK:
 
 
 class OwnClock:
-    """The process's CPU time, which stands still inside the backend's collectives."""
+    """The process's CPU time, which stands still inside the backend's collectives.
 
-    def __init__(self) -> None:
+    With a `turn`, a descriptor, the rank holds a lock on that for as long as its clock runs.
+    """
+
+    def __init__(self, turn: int | None) -> None:
         from skda._backend.mpi import MPIBackend
 
+        self.turn = turn
         self.left_out = 0.0
         self.is_inside = False
         for name in ("_reduce", "gather", "broadcast", "exchange", "roll_call"):
@@ -116,13 +117,19 @@ class OwnClock:
     def __call__(self) -> float:
         return time.process_time() - self.left_out
 
+    def lock(self, operation: int) -> None:
+        if self.turn is not None:
+            fcntl.flock(self.turn, operation)
+
     def _stopped_in(self, method: Callable) -> Callable:
         def call(*args: Any, **options: Any) -> Any:
             if self.is_inside:
                 return method(*args, **options)
             self.is_inside = True
             start = time.process_time()
+            self.lock(fcntl.LOCK_UN)
             result = method(*args, **options)
+            self.lock(fcntl.LOCK_EX)
             self.left_out += time.process_time() - start
             self.is_inside = False
             return result
@@ -130,7 +137,7 @@ class OwnClock:
         return call
 
 
-def one_rank(name: str, folder: str) -> None:
+def one_rank(name: str, folder: str, order: str) -> None:
     from mpi4py import MPI
 
     estimator, _, make_small, _ = WORK[name]
@@ -139,7 +146,7 @@ def one_rank(name: str, folder: str) -> None:
     with path.open("rb") as stream:
         X = pickle.load(stream)
     calls, sent = count_traffic()
-    clock = OwnClock()
+    clock = OwnClock(os.open(folder, os.O_RDONLY) if order == "in turn" else None)
     MPI.COMM_WORLD.Barrier()
     seconds = []
     megabytes = []
@@ -147,6 +154,7 @@ def one_rank(name: str, folder: str) -> None:
         start = clock()
         estimator.set_params(backend="mpi").fit(X)
         seconds.append(clock() - start)
+        clock.lock(fcntl.LOCK_UN)
         megabytes.append(resident_megabytes("VmHWM"))
     traffic = [sent["reduce"], sent["gather"] + sent["broadcast"], sent["exchange"]]
     # A later fit starts with the earlier model in memory.
