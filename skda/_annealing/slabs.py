@@ -167,9 +167,7 @@ def fill_in_at_home(number: Floats, label: Indices, labels: Indices, backend: Ba
     number = number.astype(np.int64)
     parcels = [(number, label)]
     if backend.size > 1:
-        home = np.empty(len(number), np.int64)
-        count_cuts_below(ends[:-1] - 0.5, number.astype(np.float64), home)
-        order, start = group_by(home, backend.size)
+        order, start = group_by(np.searchsorted(ends, number, "right"), backend.size)
         parcels = [(number[rows], label[rows]) for rows in np.split(order, start[1:-1])]
     for rows, values in backend.exchange(parcels):
         labels[rows - (ends[backend.rank] - len(labels))] = values
