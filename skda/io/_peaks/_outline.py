@@ -7,11 +7,10 @@ import numpy as np
 
 from skda._backend import Backend
 from skda._core.median import median_of
-from skda.io._libraries import pc, pd
+from skda._core.sampling import hash_rows
+from skda.io._libraries import pc
 from skda.io._peaks._list import PeakList
 from skda.io._peaks._others import Content, content_of
-
-_ODD_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # spreads a number over the higher bits, and loses none
 
 
 class Outline(NamedTuple):
@@ -65,12 +64,8 @@ def outline_of(peaks: PeakList, ranks: Backend) -> Outline:
 
 def _checksum(peaks: PeakList) -> int:
     """Add up a hash of each peak. The sum does not depend on how ranks share the peaks."""
-    bits = np.zeros(peaks.n_peaks, np.uint64)
-    for role in ("mz", "rt", "intensity"):
-        if role in peaks.columns:
-            bits *= _ODD_FACTOR
-            bits += peaks.columns[role].view(np.uint64)
-    return int(pd.util.hash_array(bits).sum())
+    values = [peaks.columns[role] for role in ("mz", "rt", "intensity") if role in peaks.columns]
+    return int(hash_rows(np.column_stack(values)).sum()) if values else 0
 
 
 def _runs_in_order(peaks: PeakList, ranks: Backend) -> list[str]:
